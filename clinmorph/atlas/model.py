@@ -1,0 +1,97 @@
+"""The Atlas value, and its folder on disk."""
+
+import json
+import os
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+
+from clinmorph.atlas.labels import TISSUES
+from clinmorph.errors import InputError
+from clinmorph.geometry import Grid, Scan
+from clinmorph.io import read_labels, read_scan, write_image
+from clinmorph.io.atomic import whole_folder
+
+FORMAT_VERSION = 1
+SHIPPED_FOLDER = Path(__file__).parent / "data"
+MANIFEST = "atlas.json"
+
+# The brain's box in MNI152 space, on which the 3D networks work.
+NETWORK_GRID = Grid.centred((80, 96, 80), 2.0, (0.0, -18.0, 8.0))
+
+
+@dataclass(frozen=True, eq=False)
+class Atlas:
+    """What a scan is registered to: a built atlas, or any image, with labels or without.
+
+    Attributes:
+        image: the whole head, skull included.
+        labels: integer ids on the image's grid.
+        tissues: for a built atlas, uint8 probabilities (255 is certain) of shape (*grid.shape, 16),
+            in the order of `clinmorph.atlas.labels.TISSUES`.
+    """
+
+    image: Scan
+    labels: np.ndarray | None = None
+    label_names: dict[int, str] = field(default_factory=dict)
+    tissues: np.ndarray | None = None
+    image_path: Path | None = None
+    labels_path: Path | None = None
+
+    @property
+    def grid(self) -> Grid:
+        return self.image.grid
+
+    @cached_property
+    def brain(self) -> np.ndarray | None:
+        """Where the brain is. Only a built atlas knows: a user's labels may mark anything."""
+        return None if self.tissues is None or self.labels is None else self.labels > 0
+
+
+def load_atlas(folder: str | os.PathLike[str] | None = None) -> Atlas:
+    """Open a folder made by `clinmorph atlas build`. The default is the atlas that ships."""
+    return _shipped_atlas() if folder is None else _read_atlas(Path(folder).resolve())
+
+
+def save_atlas(atlas: Atlas, folder: str | os.PathLike[str], provenance: dict[str, Any]) -> None:
+    assert atlas.labels is not None and atlas.tissues is not None
+    manifest = {
+        "format_version": FORMAT_VERSION,
+        **provenance,
+        "tissues": TISSUES,
+        "label_names": atlas.label_names,
+    }
+    with whole_folder(folder, marker=MANIFEST) as partial:
+        write_image(partial / "image.nii.gz", np.rint(atlas.image.data).astype(np.uint8), atlas.grid)
+        write_image(partial / "labels.nii.gz", atlas.labels, atlas.grid)
+        write_image(partial / "probabilities.nii.gz", atlas.tissues, atlas.grid)
+        (partial / MANIFEST).write_text(json.dumps(manifest, indent=1) + "\n", encoding="utf-8")
+
+
+@cache
+def _shipped_atlas() -> Atlas:
+    return _read_atlas(SHIPPED_FOLDER)
+
+
+def _read_atlas(folder: Path) -> Atlas:
+    try:
+        manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
+        version, names = manifest["format_version"], manifest["label_names"]
+        content = igzip.decompress((folder / "probabilities.nii.gz").read_bytes())
+    except (OSError, EOFError, ValueError, KeyError) as error:
+        raise InputError(f"{folder} is not a whole atlas from `clinmorph atlas build`: {error}") from error
+    if version > FORMAT_VERSION:
+        raise InputError(f"{folder} has atlas format {version}, which needs a newer clinmorph.")
+    return Atlas(
+        image=read_scan(folder / "image.nii.gz"),
+        labels=read_labels(folder / "labels.nii.gz")[0],
+        label_names={int(label): name for label, name in names.items()},
+        tissues=np.ascontiguousarray(nib.Nifti1Image.from_bytes(content).dataobj),
+        image_path=folder / "image.nii.gz",
+        labels_path=folder / "labels.nii.gz",
+    )

@@ -1,0 +1,32 @@
+"""The command line. Each command imports what it needs when it runs, so that start-up stays short."""
+
+import sys
+
+import typer
+
+from clinmorph._version import __version__
+from clinmorph.errors import InputError, RegistrationError
+
+app = typer.Typer(
+    help="Register thick-slice clinical brain MRI to an atlas. Research software, not a medical device.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+@app.callback(invoke_without_command=True)
+def _options(version: bool = typer.Option(False, "--version", help="Print the version.")) -> None:
+    if version:
+        typer.echo(__version__)
+        raise typer.Exit
+
+
+def main() -> None:
+    """Exit with 0 when done, 2 for bad input or usage, and 1 for any other failure."""
+    try:
+        app(prog_name="clinmorph")
+    except (InputError, RegistrationError, OSError) as error:
+        print(f"clinmorph: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

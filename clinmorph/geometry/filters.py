@@ -1,0 +1,107 @@
+"""Separable filters: smoothing, shrinking and spline expansion are each one small matrix an axis."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from clinmorph.geometry.grid import Grid
+from clinmorph.parallel import kernel, run_ranges
+
+
+class Banded:
+    """A matrix whose rows are short runs of weights, ready to be applied along an array's axis."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self.matrix = np.ascontiguousarray(matrix, np.float32)
+        used = self.matrix != 0
+        self.first = used.argmax(axis=1)
+        self.stop = np.where(used.any(axis=1), used.shape[1] - used[:, ::-1].argmax(axis=1), 0)
+
+    def along(self, array: np.ndarray, axis: int) -> np.ndarray:
+        array = np.require(array, np.float32, "CW")
+        rows, columns = self.matrix.shape
+        if array.shape[axis] != columns:
+            raise ValueError(f"A filter for {columns} voxels does not fit axis {axis} of {array.shape}.")
+        out = np.empty((*array.shape[:axis], rows, *array.shape[axis + 1 :]), np.float32)
+        inner = int(np.prod(array.shape[axis + 1 :]))
+        source, target = array.reshape(-1, columns, inner), out.reshape(-1, inner)
+        run_ranges(_filter_rows, len(target), source, self.matrix, self.first, self.stop, target)
+        return out
+
+
+@kernel
+def _filter_rows(
+    start: int,
+    stop: int,
+    source: np.ndarray,
+    matrix: np.ndarray,
+    first_column: np.ndarray,
+    stop_column: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    outer, row = divmod(start, len(matrix))
+    inner = out.shape[1]
+    for n in range(start, stop):
+        columns = range(np.uint64(first_column[row]), np.uint64(stop_column[row]))
+        if inner < 8:  # too short to vectorise, so sum in a register
+            for i in range(inner):
+                total = np.float32(0)
+                for column in columns:
+                    total += matrix[row, column] * source[outer, column, i]
+                out[n, i] = total
+        else:
+            for i in range(inner):
+                out[n, i] = 0
+            for column in columns:
+                weight = matrix[row, column]
+                for i in range(inner):
+                    out[n, i] += weight * source[outer, column, i]
+        row += 1
+        if row == len(matrix):
+            outer, row = outer + 1, 0
+
+
+def filter_axes(array: np.ndarray, filters: Sequence[Banded | None]) -> np.ndarray:
+    """Apply one filter to each leading axis. The slow last axis is filtered while the array is smallest."""
+    steps = [(axis, band) for axis, band in enumerate(filters) if band is not None]
+    grows = np.prod([band.matrix.shape[0] / band.matrix.shape[1] for _, band in steps]) > 1
+    for axis, band in reversed(steps) if grows else steps:
+        array = band.along(array, axis)
+    return np.asarray(array, np.float32)
+
+
+def gaussian_rows(centres: np.ndarray, length: int, sigma_voxels: float) -> Banded:
+    """Rows that average an axis about each centre, by a Gaussian no narrower than linear interpolation."""
+    distance = np.abs(np.arange(length) - np.clip(centres, 0, length - 1)[:, None])
+    if sigma_voxels < 0.45:
+        weights = np.maximum(1 - distance, 0)
+    else:
+        weights = np.exp(-0.5 * (distance / sigma_voxels) ** 2) * (distance <= 2.5 * sigma_voxels + 0.5)
+    return Banded(weights / weights.sum(axis=1, keepdims=True))
+
+
+def smooth(data: np.ndarray, grid: Grid, sigma_mm: ArrayLike) -> np.ndarray:
+    """Gaussian smoothing. Axes whose voxels are much wider than `sigma_mm` are left as they are."""
+    sigmas = np.asarray(sigma_mm) / grid.spacing_mm
+    filters = [
+        gaussian_rows(np.arange(n), n, sigma) if sigma >= 0.45 else None
+        for n, sigma in zip(grid.shape, sigmas, strict=True)
+    ]
+    return filter_axes(data, filters)
+
+
+def shrink(
+    data: np.ndarray, grid: Grid, spacing_mm: ArrayLike, sigma_mm: ArrayLike | None = None
+) -> tuple[np.ndarray, Grid]:
+    """Smooth and subsample to `spacing_mm`. Axes that are already that coarse keep their own voxels."""
+    target = grid.with_spacing(np.maximum(spacing_mm, grid.spacing_mm))
+    ratios = target.spacing_mm / grid.spacing_mm
+    sigmas = 0.42 * np.sqrt(np.abs(ratios**2 - 1)) if sigma_mm is None else sigma_mm / grid.spacing_mm
+    filters = [
+        gaussian_rows((np.arange(m) - (m - 1) / 2) * ratio + (n - 1) / 2, n, sigma)
+        if ratio > 1 + 1e-6 or sigma >= 0.45
+        else None
+        for n, m, ratio, sigma in zip(grid.shape, target.shape, ratios, sigmas, strict=True)
+    ]
+    return filter_axes(data, filters), target

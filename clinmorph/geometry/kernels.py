@@ -1,0 +1,233 @@
+"""Compiled point kernels. All are 3D: 2D data passes through them with a third axis of length one.
+
+Points are (N, 3) float64. `to_voxel` is a 4x4 world-to-voxel matrix.
+"""
+
+import numpy as np
+
+from clinmorph.parallel import inline_kernel, kernel
+
+
+def lift_matrix(matrix: np.ndarray) -> np.ndarray:
+    """A 2D or 3D homogeneous matrix as a fresh 4x4 one."""
+    lifted, ndim = np.eye(4), len(matrix) - 1
+    lifted[:ndim, :ndim], lifted[:ndim, 3] = matrix[:-1, :-1], matrix[:-1, -1]
+    return lifted
+
+
+def lift_vectors(vectors: np.ndarray, dtype: type) -> np.ndarray:
+    """A fresh copy of (..., 2 or 3) vectors with three components."""
+    lifted: np.ndarray = np.zeros((*vectors.shape[:-1], 3), dtype)
+    lifted[..., : vectors.shape[-1]] = vectors
+    return lifted
+
+
+def lift_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return (*shape, 1)[:3]
+
+
+@inline_kernel
+def apply_matrix(m: np.ndarray, x: float, y: float, z: float) -> tuple[float, float, float]:
+    return (
+        m[0, 0] * x + m[0, 1] * y + m[0, 2] * z + m[0, 3],
+        m[1, 0] * x + m[1, 1] * y + m[1, 2] * z + m[1, 3],
+        m[2, 0] * x + m[2, 1] * y + m[2, 2] * z + m[2, 3],
+    )
+
+
+@inline_kernel
+def bracket(position: float, length: int) -> tuple[np.uint64, np.uint64, np.float32]:
+    """The two voxels about a position clamped to the axis, and the weight of the upper one."""
+    position = position if position > 0.0 else 0.0
+    position = position if position < length - 1.0 else length - 1.0
+    low = int(position)
+    # Unsigned indices spare Numba its test for negative ones.
+    return np.uint64(low), np.uint64(min(low + 1, length - 1)), np.float32(position - low)
+
+
+@inline_kernel
+def _is_inside(shape: tuple[int, ...], x: float, y: float, z: float) -> bool:
+    """ITK's rule: an image reaches half a voxel past its outer centres."""
+    return -0.5 <= x < shape[0] - 0.5 and -0.5 <= y < shape[1] - 0.5 and -0.5 <= z < shape[2] - 0.5
+
+
+@inline_kernel
+def _lerp(low: float, high: float, weight: float) -> float:
+    return low + (high - low) * weight
+
+
+@inline_kernel
+def _trilinear(v: np.ndarray, bx: tuple, by: tuple, bz: tuple, channel: int) -> float:
+    (i0, i1, wx), (j0, j1, wy), (k0, k1, wz) = bx, by, bz
+    v00 = _lerp(np.float32(v[i0, j0, k0, channel]), np.float32(v[i0, j0, k1, channel]), wz)
+    v01 = _lerp(np.float32(v[i0, j1, k0, channel]), np.float32(v[i0, j1, k1, channel]), wz)
+    v10 = _lerp(np.float32(v[i1, j0, k0, channel]), np.float32(v[i1, j0, k1, channel]), wz)
+    v11 = _lerp(np.float32(v[i1, j1, k0, channel]), np.float32(v[i1, j1, k1, channel]), wz)
+    return _lerp(_lerp(v00, v01, wy), _lerp(v10, v11, wy), wx)
+
+
+@inline_kernel
+def _vector_at(field: np.ndarray, to_voxel: np.ndarray, px: float, py: float, pz: float) -> tuple:
+    x, y, z = apply_matrix(to_voxel, px, py, pz)
+    bx, by, bz = bracket(x, field.shape[0]), bracket(y, field.shape[1]), bracket(z, field.shape[2])
+    return (
+        _trilinear(field, bx, by, bz, 0),
+        _trilinear(field, bx, by, bz, 1),
+        _trilinear(field, bx, by, bz, 2),
+    )
+
+
+@kernel
+def grid_points(start: int, stop: int, ny: int, nz: int, to_world: np.ndarray) -> np.ndarray:
+    """World points of the planes `start:stop` of a grid."""
+    points = np.empty(((stop - start) * ny * nz, 3))
+    n = 0
+    for i in range(start, stop):
+        for j in range(ny):
+            for k in range(nz):
+                points[n, 0], points[n, 1], points[n, 2] = apply_matrix(to_world, i, j, k)
+                n += 1
+    return points
+
+
+@kernel
+def move_by_matrix(points: np.ndarray, matrix: np.ndarray) -> None:
+    for n in range(len(points)):
+        points[n, 0], points[n, 1], points[n, 2] = apply_matrix(
+            matrix, points[n, 0], points[n, 1], points[n, 2]
+        )
+
+
+@kernel
+def move_by_field(points: np.ndarray, field: np.ndarray, to_voxel: np.ndarray) -> None:
+    """Add the interpolated displacement. The field's edge value holds beyond it."""
+    for n in range(len(points)):
+        ux, uy, uz = _vector_at(field, to_voxel, points[n, 0], points[n, 1], points[n, 2])
+        points[n, 0] += ux
+        points[n, 1] += uy
+        points[n, 2] += uz
+
+
+@kernel
+def invert_field(
+    start: int,
+    stop: int,
+    field: np.ndarray,
+    to_voxel: np.ndarray,
+    out_to_world: np.ndarray,
+    tolerance_mm: float,
+    out: np.ndarray,
+) -> None:
+    """At each point p of `out`, solve v + field(p + v) = 0 by Broyden's method.
+
+    Plain fixed-point iteration diverges where the field stretches more than twofold, as about enlarged
+    ventricles. Each voxel starts from its neighbour's solution, so most need two or three look-ups.
+    """
+    inverse = np.empty((3, 3))
+    for i in range(start, stop):
+        for j in range(out.shape[1]):
+            vx = vy = vz = 0.0
+            for k in range(out.shape[2]):
+                px, py, pz = apply_matrix(out_to_world, i, j, k)
+                ux, uy, uz = _vector_at(field, to_voxel, px + vx, py + vy, pz + vz)
+                rx, ry, rz = vx + ux, vy + uy, vz + uz
+                error = rx * rx + ry * ry + rz * rz
+                for a in range(3):
+                    for b in range(3):
+                        inverse[a, b] = 1.0 if a == b else 0.0
+                for _ in range(40):
+                    if error < tolerance_mm * tolerance_mm:
+                        break
+                    sx = -(inverse[0, 0] * rx + inverse[0, 1] * ry + inverse[0, 2] * rz)
+                    sy = -(inverse[1, 0] * rx + inverse[1, 1] * ry + inverse[1, 2] * rz)
+                    sz = -(inverse[2, 0] * rx + inverse[2, 1] * ry + inverse[2, 2] * rz)
+                    ux, uy, uz = _vector_at(field, to_voxel, px + vx + sx, py + vy + sy, pz + vz + sz)
+                    nx, ny, nz = vx + sx + ux, vy + sy + uy, vz + sz + uz
+                    dx, dy, dz = nx - rx, ny - ry, nz - rz
+                    scale = 1.0 / (dx * dx + dy * dy + dz * dz + 1e-12)
+                    for a, step in enumerate((sx, sy, sz)):
+                        miss = (step - inverse[a, 0] * dx - inverse[a, 1] * dy - inverse[a, 2] * dz) * scale
+                        inverse[a, 0] += miss * dx
+                        inverse[a, 1] += miss * dy
+                        inverse[a, 2] += miss * dz
+                    new_error = nx * nx + ny * ny + nz * nz
+                    if new_error < error:
+                        vx, vy, vz, rx, ry, rz, error = vx + sx, vy + sy, vz + sz, nx, ny, nz, new_error
+                out[i, j, k, 0], out[i, j, k, 1], out[i, j, k, 2] = vx, vy, vz
+
+
+@kernel
+def sample_linear(points: np.ndarray, volume: np.ndarray, to_voxel: np.ndarray, out: np.ndarray) -> None:
+    """Interpolate an (X, Y, Z, C) volume into (N, C). Points outside it keep what `out` holds."""
+    for n in range(len(points)):
+        x, y, z = apply_matrix(to_voxel, points[n, 0], points[n, 1], points[n, 2])
+        if _is_inside(volume.shape, x, y, z):
+            bx = bracket(x, volume.shape[0])
+            by = bracket(y, volume.shape[1])
+            bz = bracket(z, volume.shape[2])
+            for channel in range(volume.shape[3]):
+                out[n, channel] = _trilinear(volume, bx, by, bz, channel)
+
+
+@kernel
+def sample_labels(points: np.ndarray, labels: np.ndarray, to_voxel: np.ndarray, out: np.ndarray) -> None:
+    """The label with the largest trilinear weight among the eight neighbours. Ids are never blended."""
+    ids, weights = np.empty(8, labels.dtype), np.empty(8, np.float32)
+    for n in range(len(points)):
+        x, y, z = apply_matrix(to_voxel, points[n, 0], points[n, 1], points[n, 2])
+        if not _is_inside(labels.shape, x, y, z):
+            continue
+        i0, i1, wx = bracket(x, labels.shape[0])
+        j0, j1, wy = bracket(y, labels.shape[1])
+        k0, k1, wz = bracket(z, labels.shape[2])
+        unanimous = True
+        for c in range(8):
+            ids[c] = labels[i1 if c & 4 else i0, j1 if c & 2 else j0, k1 if c & 1 else k0]
+            unanimous &= ids[c] == ids[0]
+        out[n] = ids[0]
+        if unanimous:
+            continue
+        for c in range(8):
+            weights[c] = (wx if c & 4 else 1 - wx) * (wy if c & 2 else 1 - wy) * (wz if c & 1 else 1 - wz)
+        most = 0.0
+        for c in range(8):
+            votes = 0.0
+            for other in range(8):
+                votes += weights[other] if ids[other] == ids[c] else 0.0
+            if votes > most:
+                most, out[n] = votes, ids[c]
+
+
+@kernel
+def sample_slice_confidence(
+    points: np.ndarray, shape: tuple, to_voxel: np.ndarray, axis: int, reach_slices: float, out: np.ndarray
+) -> None:
+    """1 on a slice's centre plane, falling linearly to 0 at `reach_slices` from it."""
+    for n in range(len(points)):
+        position = apply_matrix(to_voxel, points[n, 0], points[n, 1], points[n, 2])
+        if _is_inside(shape, position[0], position[1], position[2]):
+            above = position[axis] - np.floor(position[axis])
+            both = max(0.0, 1.0 - above / reach_slices) + max(0.0, 1.0 - (1.0 - above) / reach_slices)
+            out[n] = min(both, 1.0)
+
+
+@kernel
+def determinants(start: int, stop: int, moved: np.ndarray, out: np.ndarray) -> None:
+    """Determinant of d(moved)/d(index): central differences, one-sided at the edges."""
+    nx, ny, nz = out.shape
+    d = np.empty((3, 3))
+    for i in range(start, stop):
+        i0, i1 = max(i - 1, 0), min(i + 1, nx - 1)
+        for j in range(ny):
+            j0, j1 = max(j - 1, 0), min(j + 1, ny - 1)
+            for k in range(nz):
+                k0, k1 = max(k - 1, 0), min(k + 1, nz - 1)
+                for c in range(3):
+                    d[c, 0] = moved[i1, j, k, c] - moved[i0, j, k, c]
+                    d[c, 1] = moved[i, j1, k, c] - moved[i, j0, k, c]
+                    d[c, 2] = moved[i, j, k1, c] - moved[i, j, k0, c] if nz > 1 else 1.0 * (c == 2)
+                out[i, j, k] = (
+                    d[0, 0] * (d[1, 1] * d[2, 2] - d[1, 2] * d[2, 1])
+                    - d[0, 1] * (d[1, 0] * d[2, 2] - d[1, 2] * d[2, 0])
+                    + d[0, 2] * (d[1, 0] * d[2, 1] - d[1, 1] * d[2, 0])
+                ) / ((i1 - i0) * (j1 - j0) * max(k1 - k0, 1))

@@ -1,0 +1,64 @@
+"""Outputs that appear whole or not at all."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from clinmorph.errors import InputError
+
+
+@contextmanager
+def whole_file(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a scratch path with the same extension, which becomes `path` if the block succeeds."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".partial-{secrets.token_hex(4)}-{path.name}")
+    try:
+        yield partial
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def whole_folder(folder: str | os.PathLike[str], marker: str, stale: Iterable[str] = ()) -> Iterator[Path]:
+    """Yield a scratch folder whose files land in `folder` if the block succeeds.
+
+    A new folder appears by one rename. In an existing one, the user's other files stay: `marker`, the
+    file that says "finished", is removed first and arrives last, and the files named in `stale` go.
+    """
+    folder = Path(folder)
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, but the output is a folder. Choose another name.")
+    existed = folder.is_dir()
+    partial = (folder if existed else folder.parent) / f".partial-{secrets.token_hex(4)}"
+    try:
+        partial.mkdir(parents=True)
+    except (PermissionError, NotADirectoryError, FileExistsError) as error:
+        raise InputError(f"{folder} cannot be written: {error.strerror}.") from error
+    try:
+        yield partial
+        if not existed:
+            partial.rename(folder)
+            return
+        for name in (marker, *stale):
+            (folder / name).unlink(missing_ok=True)
+        files = [path.relative_to(partial) for path in partial.rglob("*") if path.is_file()]
+        for file in sorted(files, key=lambda file: file == Path(marker)):
+            (folder / file).parent.mkdir(parents=True, exist_ok=True)
+            (partial / file).replace(folder / file)
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+
+
+def refuse_overwriting(
+    inputs: Iterable[str | os.PathLike[str]], outputs: Iterable[str | os.PathLike[str]]
+) -> None:
+    """Raise if one of the outputs is one of the inputs, under any name."""
+    existing = [output for output in outputs if Path(output).exists()]
+    for source in inputs:
+        if Path(source).exists() and any(Path(source).samefile(output) for output in existing):
+            raise InputError(f"{source} is an input, and the output would replace it. Choose another output.")

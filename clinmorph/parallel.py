@@ -1,0 +1,65 @@
+"""Compiled kernels and the threads that run them.
+
+Kernels release the GIL and work on a range, and a plain thread pool runs the ranges. Numba's own
+`prange` is avoided: its OpenMP layer aborts in forked data-loader workers, and it compiles slowly.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, TypeVar
+
+from numba import njit
+
+Result = TypeVar("Result")
+
+# No "nnan" or "ninf": bounds checks must still reject a coordinate that is not finite.
+_FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
+
+kernel: Callable[[Callable[..., Any]], Any] = njit(
+    cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy"
+)
+inline_kernel: Callable[[Callable[..., Any]], Any] = njit(
+    cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", forceinline=True
+)
+
+
+def available_cores() -> int:
+    """The cores that this process may use, honouring OMP_NUM_THREADS as cluster jobs set it."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return min(cores, int(asked)) if asked.isdigit() and int(asked) > 0 else cores
+
+
+_thread_count = available_cores()
+_pool = ThreadPoolExecutor(max_workers=256)
+
+
+def _replace_pool_after_fork() -> None:
+    global _pool
+    _pool = ThreadPoolExecutor(max_workers=256)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_replace_pool_after_fork)
+
+
+def thread_count() -> int:
+    return _thread_count
+
+
+def set_thread_count(count: int) -> None:
+    global _thread_count
+    _thread_count = max(1, count)
+
+
+def run_ranges(function: Callable[..., Result], length: int, *arguments: Any) -> list[Result]:
+    """Call `function(start, stop, *arguments)` on one part of `range(length)` a thread."""
+    parts = max(1, min(_thread_count, length))
+    edges = [length * part // parts for part in range(parts + 1)]
+    others = [_pool.submit(function, edges[p], edges[p + 1], *arguments) for p in range(1, parts)]
+    try:
+        first = function(edges[0], edges[1], *arguments)
+    finally:
+        wait(others)
+    return [first, *(other.result() for other in others)]

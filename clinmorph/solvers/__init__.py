@@ -1,0 +1,1 @@
+"""Optimisers that align one scan, with their compiled kernels. Internal."""

@@ -1,0 +1,1 @@
+"""MONAI transforms and cohort preparation for training."""

@@ -1,0 +1,1 @@
+"""Lightning modules, data and callbacks that train the bundles."""
