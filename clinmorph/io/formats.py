@@ -1,0 +1,59 @@
+"""Tell what a file is, without importing its reader."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+NIBABEL_SUFFIXES = (".nii.gz", ".nii.bz2", ".nii", ".hdr.gz", ".img.gz", ".hdr", ".img", ".mgz", ".mgh")
+ITK_SUFFIXES = (".nrrd", ".nhdr", ".mha", ".mhd")
+PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
+VOLUME_SUFFIXES = (*NIBABEL_SUFFIXES, *ITK_SUFFIXES)
+TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls", ".ods")
+
+
+def image_suffix(path: Path) -> str:
+    """The image extension in lower case, such as `.nii.gz`, or an empty string."""
+    name = path.name.lower()
+    return next((suffix for suffix in (*VOLUME_SUFFIXES, *PICTURE_SUFFIXES) if name.endswith(suffix)), "")
+
+
+def image_stem(path: Path) -> str:
+    """The name without its image extension."""
+    suffix = image_suffix(path) or (".dcm" if path.name.lower().endswith(".dcm") else "")
+    return path.name[: len(path.name) - len(suffix)]
+
+
+def sibling(path: Path, suffixes: tuple[str, ...]) -> Path | None:
+    """The file of the same stem with one of the extensions, in either case."""
+    names = (image_stem(path) + spelled for suffix in suffixes for spelled in (suffix, suffix.upper()))
+    return next((path.with_name(name) for name in names if path.with_name(name).is_file()), None)
+
+
+def is_dicom(path: Path) -> bool:
+    """By content, as archives give DICOM files any name."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(132)
+    except OSError:
+        return False
+    # Old exports have no preamble, and start with an early element of group 2 or 8.
+    is_bare = len(start) == 132 and start[:2] in (b"\x02\x00", b"\x08\x00") and start[3] == 0
+    return start[128:] == b"DICM" or is_bare
+
+
+def is_hidden(path: Path) -> bool:
+    return path.name.startswith((".", "__MACOSX"))
+
+
+def files_under(folder: Path) -> Iterator[Path]:
+    """Every regular file that is not hidden, at any depth, in a fixed order."""
+    seen = set()
+    for root, folders, names in os.walk(folder, followlinks=True):
+        real = os.path.realpath(root)
+        if real in seen:
+            folders.clear()
+            continue
+        seen.add(real)
+        folders[:] = sorted(name for name in folders if not is_hidden(Path(name)))
+        paths = (Path(root, name) for name in sorted(names))
+        yield from (path for path in paths if not is_hidden(path) and path.is_file())
