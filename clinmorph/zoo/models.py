@@ -1,0 +1,72 @@
+"""The kinds of model that a bundle may hold. This table is also the allow-list of network classes."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Model:
+    """The method that uses a kind of model, the one class that it may build, and what its tensors mean."""
+
+    method: str
+    network: str
+    task: str
+    inputs: str
+    outputs: str
+    references: tuple[str, ...]
+
+
+_VOXELMORPH = (
+    "Balakrishnan G, Zhao A, Sabuncu MR, Guttag J, Dalca AV. VoxelMorph: a learning framework for "
+    "deformable medical image registration. IEEE Transactions on Medical Imaging, 2019."
+)
+_SPARSEVM = (
+    "Lewis KM, Rost NS, Guttag J, Dalca AV. Fast learning-based registration of sparse 3D clinical images. "
+    "ACM Conference on Health, Inference, and Learning, 2020."
+)
+_FLOWREG = (
+    "Mocanu S, Moody AR, Khademi A. FlowReg: fast deformable unsupervised medical image registration using "
+    "optical flow. Machine Learning for Biomedical Imaging, 2021."
+)
+
+MODELS = {
+    "sparsevm": Model(
+        method="sparsevm",
+        network="clinmorph.networks.voxelmorph.VoxelMorph",
+        task="Deformable registration of thick-slice brain MRI to an atlas",
+        inputs="The atlas and the affinely aligned scan on one RAS grid",
+        outputs="A vector field on that grid",
+        references=(_SPARSEVM, _VOXELMORPH),
+    ),
+    "voxelmorph": Model(
+        method="voxelmorph",
+        network="clinmorph.networks.voxelmorph.VoxelMorph",
+        task="Deformable registration of brain MRI to an atlas",
+        inputs="The atlas and the affinely aligned scan on one RAS grid",
+        outputs="A vector field on that grid",
+        references=(_VOXELMORPH,),
+    ),
+    "flowreg_a": Model(
+        method="flowreg",
+        network="clinmorph.networks.flowreg.FlowRegA",
+        task="Affine registration of brain MRI to an atlas",
+        inputs="The atlas, then the rigidly aligned scan, on one RAS grid, each in [0, 1]",
+        outputs="A 3x4 matrix less the identity, row by row, about the grid's centre, in half-extents",
+        references=(_FLOWREG,),
+    ),
+    "flowreg_o": Model(
+        method="flowreg",
+        network="clinmorph.networks.flowreg.FlowRegO",
+        task="Slice-wise deformable registration of brain MRI to an atlas",
+        inputs="An axial slice of the atlas, then the same slice of the aligned scan, each in [0, 1]",
+        outputs="The flow from atlas pixels to scan pixels, in pixels, along the first and second axes",
+        references=(_FLOWREG,),
+    ),
+    "tissue": Model(
+        method="auto",
+        network="clinmorph.networks.tissue.TissueNet",
+        task="Tissue classification of brain MRI slices, to guide registration to an atlas",
+        inputs="A slice of the scan with its neighbours, and the aligned atlas's tissue probabilities",
+        outputs="A score for each class of clinmorph.atlas.labels.TISSUES",
+        references=(),
+    ),
+}
