@@ -1,0 +1,104 @@
+"""The benchmarks' scans, made once and kept as files in a work folder.
+
+clinical     raw FLAIR scans with ventricle masks (golghasht). Score only.
+simulated    5 mm slabs every 6 mm from manually labelled T1 scans (oasis). Score only.
+sparse       the same subjects, one 1 mm slice in seven; `sparse-4` keeps one in four. Score only.
+validation   the slabs' recipe on ixi's validation split, every second one skull-stripped. For tuning.
+"""
+
+import csv
+import re
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from scipy import ndimage
+
+from benchmarks.thick_slices import acquire
+from clinmorph.atlas.labels import CORTEX_IDS, OUTER_FLUID_IDS, merge_white_matter
+from clinmorph.errors import InputError
+from clinmorph.io.nifti import save_nifti
+
+DEFAULT_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+DEFAULT_WORK = Path("runs") / "benchmarks"
+RECIPE_VERSION = 1  # in the cache's path, so that another recipe's files are never reused
+
+
+@dataclass(frozen=True)
+class BenchmarkCase:
+    """A scan and its truth, which is a ventricle mask or a whole label map."""
+
+    dataset: str
+    id: str
+    image: Path
+    truth: Path
+    ventricles_only: bool = False
+    stripped: bool = False
+
+
+def load_cases(
+    dataset: str, work: str | Path = DEFAULT_WORK, data: str | Path = DEFAULT_DATA, limit: int | None = None
+) -> list[BenchmarkCase]:
+    """The first `limit` cases of a data set, simulating those that `work` does not hold yet."""
+    data = Path(data)
+    if dataset == "clinical":
+        folder = data / "golghasht"
+        return [
+            BenchmarkCase(dataset, row["id"], folder / row["image"], folder / row["ventricles"], True)
+            for row in _rows(folder)[:limit]
+        ]
+    sparse = re.fullmatch(r"sparse(?:-([1-9][0-9]?))?", dataset)
+    if not sparse and dataset not in ("simulated", "validation"):
+        raise InputError(f"{dataset} is not one of clinical, simulated, sparse, sparse-N and validation.")
+    thickness_mm, spacing_mm = (1, int(sparse[1] or 7)) if sparse else (5, 6)
+    is_validation = dataset == "validation"
+    source = data / ("ixi" if is_validation else "oasis")
+    rows = [row for row in _rows(source) if row["split"] == "val"] if is_validation else _oasis_rows(source)
+    folder = Path(work) / f"scans-v{RECIPE_VERSION}" / f"{source.name}-{thickness_mm}mm-every-{spacing_mm}mm"
+
+    cases = []
+    for index, row in enumerate(rows[:limit]):
+        name, strip = row["id"], is_validation and index % 2 == 1
+        files = folder / f"{name}.nii.gz", folder / f"{name}_labels.nii.gz"
+        if not all(file.exists() for file in files):
+            image, labels = (nib.Nifti1Image.from_filename(source / row[key]) for key in ("image", "labels"))
+            if is_validation:
+                labels = _with_merged_white_matter(labels)
+            if strip:
+                image = _skull_stripped(image, labels)
+            thick = acquire(image, labels, thickness_mm, spacing_mm, seed=zlib.crc32(name.encode()))
+            for file, content in zip(files, thick, strict=True):
+                save_nifti(file, content)
+        cases.append(BenchmarkCase(dataset, name, *files, stripped=strip or not is_validation))
+    return cases
+
+
+def _rows(folder: Path) -> list[dict[str, str]]:
+    table = folder / "cohort.csv"
+    if not table.is_file():
+        raise InputError(f"{table} does not exist. Name the benchmarks' data folder with --data.")
+    with table.open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def _oasis_rows(folder: Path) -> list[dict[str, str]]:
+    """Alternately from each end of the table, so that a limited run has young and old brains."""
+    rows = _rows(folder)
+    return [rows[place // 2 if place % 2 == 0 else -1 - place // 2] for place in range(len(rows))]
+
+
+def _with_merged_white_matter(image: nib.Nifti1Image) -> nib.Nifti1Image:
+    labels = np.asarray(image.dataobj).astype(np.uint8)
+    # The heads are not aligned, so the corpus callosum takes the side of the nearest cortex.
+    nearest = ndimage.distance_transform_edt(
+        ~np.isin(labels, CORTEX_IDS), return_distances=False, return_indices=True
+    )
+    return nib.Nifti1Image(merge_white_matter(labels, labels[tuple(nearest)] % 2 == 0), image.affine)
+
+
+def _skull_stripped(image: nib.Nifti1Image, labels: nib.Nifti1Image) -> nib.Nifti1Image:
+    brain = ~np.isin(np.asarray(labels.dataobj), (0, *OUTER_FLUID_IDS))
+    brain = ndimage.binary_fill_holes(brain | ndimage.binary_closing(brain, iterations=2))
+    return nib.Nifti1Image(image.get_fdata(dtype=np.float32) * brain, image.affine)

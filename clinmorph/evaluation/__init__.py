@@ -1,0 +1,1 @@
+"""Internal. The measures, statistics and figures behind `clinmorph evaluate`."""
