@@ -1,6 +1,7 @@
 """Tell what a file is, without importing its reader."""
 
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -57,3 +58,26 @@ def files_under(folder: Path) -> Iterator[Path]:
         folders[:] = sorted(name for name in folders if not is_hidden(Path(name)))
         paths = (Path(root, name) for name in sorted(names))
         yield from (path for path in paths if not is_hidden(path) and path.is_file())
+
+
+def text_header(path: Path) -> str:
+    """The header of an NRRD or MetaImage file, one character a byte."""
+    with path.open("rb") as file:
+        start = file.read(1 << 20).decode("latin-1")
+    end = re.search(r"\n\r?\n" if start.startswith("NRRD") else r"ElementDataFile *=.*\n", start)
+    return start[: end.end()] if end else start
+
+
+def files_of(path: Path) -> list[Path]:
+    """Every file that reading the image at `path` depends on."""
+    if path.is_dir():
+        return list(files_under(path))
+    suffix = image_suffix(path)
+    if suffix.startswith((".hdr", ".img")):
+        parts = (sibling(path, kinds) for kinds in ((".hdr", ".hdr.gz"), (".img", ".img.gz"), (".mat",)))
+        return [part for part in parts if part] or [path]
+    if suffix in ITK_SUFFIXES and path.is_file():
+        named = re.search(r"^(?:data ?file:|ElementDataFile *=) *(.*?)\s*$", text_header(path), re.MULTILINE)
+        if named and named[1].upper() != "LOCAL" and not re.search(r"^LIST\b|%\d*d", named[1]):
+            return [path, path.parent / os.fsdecode(named[1].encode("latin-1"))]
+    return [path]

@@ -1,4 +1,4 @@
-"""Write NIfTI files that carry geometry and nothing about the patient."""
+"""The geometry in a NIfTI header, and NIfTI files that carry it and nothing about the patient."""
 
 import os
 from pathlib import Path
@@ -7,29 +7,139 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from isal import igzip
+from nibabel.spatialimages import HeaderDataError
 
+from clinmorph.errors import InputError
 from clinmorph.geometry import Grid
 from clinmorph.geometry.kernels import lift_matrix
 from clinmorph.io.atomic import whole_file
+from clinmorph.io.raw import SIDES_UNKNOWN, make_grid
+
+_GEOMETRY_FIELDS = (
+    *("qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
+    *("sform_code", "srow_x", "srow_y", "srow_z"),
+)
+_SPACE_UNIT_BITS = 0b111
+_UNITS = {1: ("metres", 1000.0), 3: ("microns", 0.001)}
+_HEAD_VIEW_MM = (50, 1000)
+_CONFLICT_MM = 0.5
+_LONGEST_NIFTI1_AXIS = 32767
+
+
+def nifti_grid(name: str, header: Any) -> tuple[Grid, list[str]]:
+    """The grid that a header describes, and what had to be assumed: the sform, else the qform."""
+    shape = header.get_data_shape()[:3]
+    sform = _usable(name, shape, header.get_sform() if header["sform_code"] > 0 else None)
+    qform = _usable(name, shape, _qform(header) if header["qform_code"] > 0 else None)
+    warnings = []
+    if sform is None and qform is None and (header["sform_code"] > 0 or header["qform_code"] > 0):
+        raise InputError(
+            f"{name} has a damaged header: its voxel size or orientation is zero or not a number."
+        )
+    if sform is None and header["sform_code"] > 0:
+        warnings.append("The header's sform is damaged, so its qform was used.")
+    affine = sform if sform is not None else qform
+    if affine is None:
+        zooms = np.abs(header["pixdim"][1:4])
+        # ITK's guess for a 2D file, and nibabel's for a 3D one.
+        affine = np.diag([*-zooms[:2], 1, 1]) if len(shape) == 2 else _analyze_affine(shape, zooms)
+        warnings.append(f"The header has neither a qform nor an sform. {SIDES_UNKNOWN}.")
+    mm_a_unit = _mm_a_unit(header, make_grid(name, shape, affine), warnings)
+    to_mm = np.diag([mm_a_unit] * 3 + [1])
+    if sform is not None and qform is not None:
+        warnings += _conflict((*shape, 1)[:3], to_mm @ sform, to_mm @ qform)
+    return make_grid(name, shape, to_mm @ affine), warnings
+
+
+def _analyze_affine(shape: tuple[int, ...], zooms: np.ndarray) -> np.ndarray:
+    return nib.volumeutils.shape_zoom_affine(shape, zooms, x_flip=True)
+
+
+def _qform(header: Any) -> np.ndarray | None:
+    header = header.copy()
+    pixdim = header["pixdim"]
+    pixdim[0], pixdim[1:4] = -1 if pixdim[0] < 0 else 1, np.abs(pixdim[1:4])
+    try:
+        qform: np.ndarray = header.get_qform()
+    except (HeaderDataError, ValueError):
+        return None
+    return qform
+
+
+def _usable(name: str, shape: tuple[int, ...], affine: np.ndarray | None) -> np.ndarray | None:
+    if affine is not None:
+        try:
+            make_grid(name, shape, affine)
+        except InputError:
+            return None
+    return affine
+
+
+def _mm_a_unit(header: Any, grid: Grid, warnings: list[str]) -> float:
+    unit, factor = _UNITS.get(int(header["xyzt_units"]) & _SPACE_UNIT_BITS, ("millimetres", 1.0))
+    low, high = _HEAD_VIEW_MM
+    extent = (grid.spacing_mm * grid.shape).max()
+    if factor != 1 and grid.ndim == 3 and low < extent < high:
+        warnings.append(
+            f"The header says {unit}, but a head is not {extent:.0f} {unit} across: read as millimetres."
+        )
+        return 1.0
+    return factor
+
+
+def _conflict(shape: tuple[int, ...], sform: np.ndarray, qform: np.ndarray) -> list[str]:
+    corners = np.array([(*(np.array(corner) * shape), 1) for corner in np.ndindex(2, 2, 2)])
+    apart_mm = np.linalg.norm(corners @ (sform - qform).T, axis=1).max()
+    if apart_mm <= _CONFLICT_MM:
+        return []
+    warning = (
+        f"The header's qform and sform disagree by up to {apart_mm:.1f} mm. The sform was used. "
+        "ITK and ANTs may use the qform, and the saved fields then do not fit this file."
+    )
+    is_mirrored = np.linalg.det(sform) * np.linalg.det(qform) < 0
+    return [warning + f" One mirrors the other. {SIDES_UNKNOWN}." * bool(is_mirrored)]
 
 
 def write_image(path: str | os.PathLike[str], data: np.ndarray, grid: Grid, header: Any = None) -> None:
     """Write `.nii` or `.nii.gz`, whole or not at all. Only geometry is taken from `header`."""
+    if not Path(path).name.lower().endswith((".nii", ".nii.gz")):
+        raise InputError(f"{path} cannot be written: give a name that ends in .nii or .nii.gz.")
     save_nifti(path, nifti_image(data, grid, header))
 
 
 def nifti_image(data: np.ndarray, grid: Grid, header: Any = None) -> nib.Nifti1Image:
-    affine = lift_matrix(grid.affine)
+    """An image on `grid`. If `header` describes that grid, its geometry is repeated field by field.
+
+    Every program then lays the image over the scan, whichever of the header's forms it believes.
+    """
     data = data.astype(np.uint8) if data.dtype == np.bool_ else data
-    image = nib.Nifti1Image(data, affine, dtype=data.dtype)
+    image_class = nib.Nifti2Image if max(data.shape) > _LONGEST_NIFTI1_AXIS else nib.Nifti1Image
+    if _describes(header, grid):
+        if data.shape == grid.shape:
+            data = data.reshape(header.get_data_shape()[:3])
+        repeated = image_class.header_class()
+        repeated.set_data_shape(data.shape)
+        for name in _GEOMETRY_FIELDS:
+            repeated[name] = header[name]
+        repeated["pixdim"][:4] = [-1 if header["pixdim"][0] < 0 else 1, *np.abs(header["pixdim"][1:4])]
+        repeated["xyzt_units"] = int(header["xyzt_units"]) & _SPACE_UNIT_BITS
+        return image_class(data, repeated.get_best_affine(), repeated, dtype=data.dtype)
+    affine = lift_matrix(grid.affine)
+    image = image_class(data, affine, dtype=data.dtype)
     image.header.set_xyzt_units("mm")
-    if isinstance(header, nib.Nifti1Header) and np.allclose(header.get_best_affine(), affine, atol=1e-4):
-        image.set_qform(header.get_qform() if header["qform_code"] else affine, int(header["qform_code"]))
-        image.set_sform(affine, int(header["sform_code"]))
-    else:
-        image.set_qform(affine, "scanner")
-        image.set_sform(affine, "scanner")
+    image.set_qform(affine, "scanner")
+    image.set_sform(affine, "scanner")
     return image
+
+
+def _describes(header: Any, grid: Grid) -> bool:
+    if not isinstance(header, nib.Nifti1Header):
+        return False
+    try:
+        header.get_best_affine()
+        return nifti_grid("The header", header)[0].matches(grid)
+    except (HeaderDataError, ValueError):
+        return False
 
 
 def save_nifti(path: str | os.PathLike[str], image: nib.Nifti1Image) -> None:

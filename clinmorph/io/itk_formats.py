@@ -1,0 +1,107 @@
+"""NRRD and MetaImage, through SimpleITK."""
+
+import os
+import re
+import sys
+import tempfile
+import threading
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import SimpleITK as sitk
+
+from clinmorph.errors import InputError
+from clinmorph.io import formats
+from clinmorph.io.raw import SIDES_UNKNOWN, RawImage, check_size, damaged, make_grid, pick_volume, to_grey
+
+_LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+_MM_A_UNIT = {"m": 1000.0, "cm": 10.0, "mm": 1.0, "um": 0.001, "micron": 0.001, "microns": 0.001}
+_NRRD_SIDES = re.compile(r"^space: *(left|right|LPS|RAS|LAS)", re.IGNORECASE | re.MULTILINE)
+_METAIMAGE_SIDES = re.compile(r"^(TransformMatrix|Orientation|Rotation) *=", re.MULTILINE)
+_stderr_lock = threading.RLock()
+
+
+@contextmanager
+def quiet_itk() -> Iterator[None]:
+    """ITK's libraries print their complaints themselves, which would bury the one clear message."""
+    with _stderr_lock, tempfile.TemporaryFile() as sink:
+        sys.stderr.flush()
+        kept = os.dup(2)
+        os.dup2(sink.fileno(), 2)
+        try:
+            yield
+        finally:
+            os.dup2(kept, 2)
+            os.close(kept)
+
+
+def read_itk_file(path: Path, volume: int | None) -> RawImage:
+    name, is_nrrd = str(path), formats.image_suffix(path) in (".nrrd", ".nhdr")
+    text = formats.text_header(path)
+    if not all(file.is_file() for file in formats.files_of(path)):
+        raise InputError(f"{name} is a header, and the data file that it names is missing.")
+    sizes = re.search(r"^(?:sizes:|DimSize *=)([ \d]+)", text, re.MULTILINE)
+    if not sizes:
+        raise InputError(f"{name} is not a {formats.image_suffix(path)} image: its header gives no size.")
+    check_size(name, [int(size) for size in sizes[1].split()])
+    reader = sitk.ImageFileReader()
+    reader.SetImageIO("NrrdImageIO" if is_nrrd else "MetaImageIO")
+    reader.SetFileName(name)
+    try:
+        with quiet_itk():
+            reader.ReadImageInformation()
+            channels = reader.GetNumberOfComponents()
+            check_size(name, [*reader.GetSize(), *[channels] * (channels > 1)])
+            if not is_nrrd:
+                _check_compressed_stream(path, text)
+            image = reader.Execute()
+    except (RuntimeError, zlib.error, EOFError) as error:
+        raise damaged(name) from error
+
+    ndim, warnings = image.GetDimension(), []
+    data = sitk.GetArrayFromImage(image).reshape(*image.GetSize()[::-1], -1)
+    data = np.moveaxis(data.T, 0, -1)
+    if ndim == 2 and channels in (3, 4):
+        data = to_grey(data)[..., None]
+    if data.dtype.kind == "c":
+        data = np.abs(data)
+        warnings.append("The voxels are complex numbers. Their magnitude was used.")
+    spatial_shape = (*data.shape[:ndim], 1)[:3]
+    data = data.reshape(*spatial_shape, -1)
+    data = data[..., pick_volume(name, data.shape, volume)]
+
+    axes = min(ndim, 3)
+    affine = np.eye(4)
+    affine[:axes, :axes] = (np.reshape(image.GetDirection(), (ndim, ndim)) * image.GetSpacing())[:axes, :axes]
+    affine[:axes, 3] = image.GetOrigin()[:axes]
+    affine[:3] *= _mm_a_unit(name, text)
+    grid = make_grid(name, spatial_shape, _LPS_TO_RAS @ affine)
+    if grid.ndim == 3 and not (_NRRD_SIDES if is_nrrd else _METAIMAGE_SIDES).search(text):
+        warnings.append(f"The header has no anatomical orientation. {SIDES_UNKNOWN}.")
+    return RawImage(data.reshape(grid.shape), grid, warnings)
+
+
+def _mm_a_unit(name: str, text: str) -> float:
+    """ITK ignores the unit that a header states."""
+    stated = re.search(r'^(?:space units:|units:|DistanceUnits *=) *"?([a-zA-Z]+)', text, re.MULTILINE)
+    unit = stated[1].lower() if stated else "mm"
+    if unit not in _MM_A_UNIT and not unit.startswith(("millimet", "pixel")):
+        raise InputError(f"{name} gives lengths in a unit that is not one of {', '.join(_MM_A_UNIT)}.")
+    return _MM_A_UNIT.get(unit, 1.0)
+
+
+def _check_compressed_stream(path: Path, text: str) -> None:
+    """MetaIO returns whatever it could inflate from a damaged stream, and reports success."""
+    files = formats.files_of(path)
+    if not re.search(r"^CompressedData *= *True", text, re.IGNORECASE | re.MULTILINE):
+        return
+    inflater = zlib.decompressobj(zlib.MAX_WBITS | 32)
+    with files[-1].open("rb") as file:
+        file.seek(len(text) if len(files) == 1 else 0)
+        while not inflater.eof and (chunk := file.read(1 << 16)):
+            inflater.decompress(chunk)
+    if not inflater.eof:
+        raise EOFError

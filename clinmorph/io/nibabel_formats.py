@@ -1,0 +1,193 @@
+"""NIfTI-1 and -2, Analyze and MGH: nibabel parses the header, and the voxels are streamed in.
+
+`nibabel.load` is passed over because it goes by the extension, repairs a voxel size of zero without
+telling its caller, and stops before the checksum that shows a damaged gzip file.
+"""
+
+import bz2
+import math
+import zlib
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip, isal_zlib
+from nibabel.freesurfer.mghformat import DATA_OFFSET, MGHHeader, header_dtype
+from nibabel.spatialimages import HeaderDataError, SpatialImage
+from numpy.lib.recfunctions import structured_to_unstructured
+
+from clinmorph.errors import InputError
+from clinmorph.geometry import Grid
+from clinmorph.io import formats
+from clinmorph.io.nifti import nifti_grid
+from clinmorph.io.raw import SIDES_UNKNOWN, RawImage, check_size, damaged, make_grid, pick_volume, to_grey
+
+_DAMAGE = (EOFError, OSError, zlib.error, isal_zlib.error)
+_CHUNK_BYTES = 1 << 22
+_ANALYZE_WARNING = f"Analyze files do not record orientation. {SIDES_UNKNOWN}."
+
+
+def read_nibabel_file(path: Path, volume: int | None) -> RawImage:
+    name, header_path, data_path = str(path), path, path
+    if formats.image_suffix(path).startswith((".hdr", ".img")):
+        header_path, data_path = _half_of_pair(path, ".hdr"), _half_of_pair(path, ".img")
+    header = _read_header(name, header_path)
+    try:
+        shape = tuple(map(int, header.get_data_shape()))
+        dtype, (slope, intercept) = header.get_data_dtype(), header.get_slope_inter()
+        offset = DATA_OFFSET if isinstance(header, MGHHeader) else header.get_data_offset()
+    except (HeaderDataError, KeyError, ValueError, OverflowError):
+        raise InputError(f"{name} has a damaged header: its shape, type or scale is not valid.") from None
+    if dtype.itemsize == 0 or offset < 0:
+        raise InputError(f"{name} stores its voxels in a way that is not supported.")
+    check_size(name, shape[:3])
+    index = pick_volume(name, shape, volume)
+    grid, warnings = _grid_of(name, header, header_path)
+    if header_path == data_path:
+        offset = max(offset, getattr(header, "single_vox_offset", 0))
+    try:
+        data = _read_voxels(data_path, offset, shape, dtype, index)
+    except _DAMAGE as error:
+        raise damaged(name) from error
+    data = _as_numbers(data, warnings).reshape(grid.shape, order="F")
+    if slope is not None and (slope, intercept or 0) != (1, 0):
+        data = data * np.float64(slope) + (intercept or 0)
+    return RawImage(data, grid, warnings, header if isinstance(header, nib.Nifti1Header) else None)
+
+
+def read_nibabel_image(name: str, image: SpatialImage, volume: int | None) -> RawImage:
+    """An image that the caller loaded or made."""
+    shape, header = tuple(map(int, image.shape)), image.header
+    check_size(name, shape[:3])
+    index = pick_volume(name, shape, volume)
+    affine = header.get_best_affine() if image.affine is None else image.affine
+    if isinstance(header, nib.Nifti1Header):
+        header = header.copy()
+        header.set_data_shape(shape)
+        if not np.allclose(affine, header.get_best_affine()):  # changed since the header was written
+            header.set_sform(affine, "aligned")
+            header["qform_code"] = 0
+        grid, warnings = nifti_grid(name, header)
+    else:
+        grid = make_grid(name, shape, affine)
+        warnings = [_ANALYZE_WARNING] if isinstance(header, nib.AnalyzeHeader) else []
+    position = np.unravel_index(index, shape[3:], order="F") if len(shape) > 3 else ()
+    try:
+        data = np.array(image.dataobj[(..., *map(int, position))])
+    except (*_DAMAGE, ValueError) as error:
+        raise damaged(name) from error
+    data = _as_numbers(data, warnings).reshape(grid.shape)
+    return RawImage(data, grid, warnings, header if isinstance(header, nib.Nifti1Header) else None)
+
+
+def _half_of_pair(path: Path, suffix: str) -> Path:
+    half = (
+        path
+        if formats.image_suffix(path).startswith(suffix)
+        else formats.sibling(path, (suffix, f"{suffix}.gz"))
+    )
+    if half is None:
+        raise InputError(f"{path} is half of a pair, and the {suffix} file beside it is missing.")
+    return half
+
+
+def _open(path: Path) -> Any:
+    """By content: browsers and archives unzip files without renaming them."""
+    with path.open("rb") as file:
+        magic = file.read(4)
+    is_bare_data = formats.image_suffix(path) == ".img"  # its first voxels may be anything
+    if magic.startswith(b"\x1f\x8b\x08") and not is_bare_data:
+        return igzip.open(path, "rb")
+    return bz2.open(path, "rb") if magic.startswith(b"BZh") and not is_bare_data else path.open("rb")
+
+
+def _read_header(name: str, path: Path) -> Any:
+    try:
+        with _open(path) as file:
+            block = file.read(nib.Nifti2Header.sizeof_hdr)
+    except _DAMAGE as error:
+        raise damaged(name) from error
+    sizes = {int.from_bytes(block[:4], "little"): "<", int.from_bytes(block[:4], "big"): ">"}
+    suffix = formats.image_suffix(path)
+    if suffix in (".mgz", ".mgh") and sizes.get(1) == ">":
+        if len(block) < DATA_OFFSET:
+            raise damaged(name)
+        header = MGHHeader(block[: header_dtype.itemsize], check=False)
+        # nibabel fills in a default orientation, and then marks it as good.
+        header["goodRASFlag"] = int.from_bytes(block[28:30], "big", signed=True)
+        return header
+    header_class: Any
+    for header_class in (nib.Nifti1Header, nib.Nifti2Header):
+        size = header_class.sizeof_hdr
+        if size not in sizes:
+            continue
+        if len(block) < size:
+            raise damaged(name)
+        header = header_class(block[:size], sizes[size], check=False)
+        if not 1 <= header["dim"][0] <= 7:
+            raise InputError(f"{name} has a damaged header: it claims {header['dim'][0]} axes.")
+        if header["magic"].item() in (header.single_magic, header.pair_magic):
+            return header
+        if suffix.startswith(".hdr") and header_class is nib.Nifti1Header:
+            return nib.Spm2AnalyzeHeader(block[:size], sizes[size], check=False)
+    if not suffix:
+        raise InputError(
+            f"{name} is not an image that can be read. The formats are DICOM, NIfTI, Analyze, MGZ, NRRD, "
+            "MetaImage, PNG, JPEG, TIFF and BMP."
+        )
+    raise InputError(f"{name} is not a {suffix} image: it does not start with that format's header.")
+
+
+def _grid_of(name: str, header: Any, header_path: Path) -> tuple[Grid, list[str]]:
+    shape = header.get_data_shape()
+    if isinstance(header, nib.Nifti1Header):
+        return nifti_grid(name, header)
+    if isinstance(header, MGHHeader):
+        warnings = [] if header["goodRASFlag"] > 0 else [f"The header has no orientation. {SIDES_UNKNOWN}."]
+        return make_grid(name, shape, header.get_affine()), warnings
+    header["pixdim"] = np.abs(header["pixdim"])
+    affine = header.get_best_affine()
+    if matrix_path := formats.sibling(header_path, (".mat",)):
+        files = {"header": header_path, "image": _half_of_pair(header_path, ".img"), "mat": matrix_path}
+        try:
+            file_map = nib.Spm2AnalyzeImage.make_file_map({key: str(path) for key, path in files.items()})
+            affine = nib.Spm2AnalyzeImage.from_file_map(file_map).affine
+        except Exception as error:  # SciPy's reader of MATLAB files raises many kinds
+            raise InputError(
+                f"{name} has a .mat file beside it that is not SPM's orientation matrix."
+            ) from error
+    return make_grid(name, shape, affine), [_ANALYZE_WARNING]
+
+
+def _read_voxels(path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype, index: int) -> np.ndarray:
+    """One volume, flat. The file is read to its end, where a gzip stream has its checksum."""
+    volume_bytes = math.prod(shape[:3]) * dtype.itemsize
+    with _open(path) as file:
+        _skip(file, offset + index * volume_bytes)
+        content = np.empty(volume_bytes, np.uint8)
+        for start in range(0, volume_bytes, _CHUNK_BYTES):
+            chunk = content[start : start + _CHUNK_BYTES]
+            if file.readinto(chunk.data) != len(chunk):
+                raise EOFError
+        _skip(file, (math.prod(shape[3:]) - index - 1) * volume_bytes)
+        while file.read(_CHUNK_BYTES):
+            pass
+    return content.view(dtype)
+
+
+def _skip(file: Any, count: int) -> None:
+    while count > 0:
+        skipped = len(file.read(min(count, _CHUNK_BYTES)))
+        if not skipped:
+            raise EOFError
+        count -= skipped
+
+
+def _as_numbers(data: np.ndarray, warnings: list[str]) -> np.ndarray:
+    if data.dtype.names:
+        return to_grey(structured_to_unstructured(data))
+    if data.dtype.kind == "c":
+        warnings.append("The voxels are complex numbers. Their magnitude was used.")
+        return np.abs(data)
+    return data.astype(data.dtype.newbyteorder("="), copy=False)

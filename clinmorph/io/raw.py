@@ -1,0 +1,96 @@
+"""What every reader returns, and the checks that they share."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from clinmorph.errors import InputError
+from clinmorph.geometry import Grid
+
+MAX_VOXELS = 2**28
+SIDES_UNKNOWN = "Left and right cannot be known, and may be swapped in the results"
+
+_LUMINANCE = np.array([0.299, 0.587, 0.114], np.float32)
+
+
+@dataclass
+class RawImage:
+    """Voxels with their scale factor applied, otherwise as stored. See `Scan` for the other fields.
+
+    Warnings are copied into results, so they hold no path and no text from the file.
+    """
+
+    data: np.ndarray
+    grid: Grid
+    warnings: list[str] = field(default_factory=list)
+    header: Any = None
+    thickness_mm: float | None = None
+    weights: np.ndarray | None = None
+
+
+def spell_shape(shape: Sequence[int]) -> str:
+    return "x".join(map(str, shape))
+
+
+def check_size(name: str, shape: Sequence[int]) -> None:
+    """Refuse what a header claims, before any memory is set aside for it."""
+    if len(shape) < 2 or min(shape) < 1:
+        raise InputError(f"{name} is not a 2D or 3D image: its shape is {spell_shape(shape) or 'empty'}.")
+    if math.prod(map(int, shape)) > MAX_VOXELS:
+        raise InputError(
+            f"{name} claims {spell_shape(shape)} voxels, and the limit is {MAX_VOXELS:,} (645x645x645). "
+            "If its header is right, crop it or lower its resolution."
+        )
+
+
+def pick_volume(name: str, shape: Sequence[int], volume: int | None) -> int:
+    """The index of the volume to read, where axes after the third count volumes."""
+    count = math.prod(map(int, shape[3:]))
+    if count < 1:
+        raise InputError(f"{name} holds no volume: its shape is {spell_shape(shape)}.")
+    if volume is None and count == 1:
+        return 0
+    if volume is not None and 0 <= volume < count:
+        return volume
+    choices = {1: "0", 2: "0 or 1", 3: "0, 1 or 2"}.get(count, f"0 to {count - 1}")
+    held = f"{name} holds {count} volume{'s' * (count > 1)} (shape {spell_shape(shape)})"
+    held += "" if volume is None else f", so there is no volume {volume}"
+    raise InputError(f"{held}. Pick one with --volume {choices}.")
+
+
+def make_grid(name: str, shape: Sequence[int], affine: np.ndarray) -> Grid:
+    """The grid of a file's shape and 4x4 matrix. A single slice gives a 2D grid."""
+    shape = tuple(shape[:3])
+    if len(shape) == 2 or shape[2] == 1:
+        shape, affine = shape[:2], _in_plane(affine)
+    try:
+        return Grid(shape, affine)
+    except ValueError:
+        raise InputError(
+            f"{name} has a damaged header: its voxel size or orientation is zero or not a number."
+        ) from None
+
+
+def _in_plane(affine: np.ndarray) -> np.ndarray:
+    """As ITK reads a 2D file: its own pixel size, and the x and y of its directions and origin."""
+    flat = affine[np.ix_([0, 1, 3], [0, 1, 3])].astype(np.float64)
+    spacing_mm = np.linalg.norm(affine[:3, :2], axis=0)
+    if abs(np.linalg.det(flat[:2, :2])) > 0.5 * spacing_mm.prod():
+        flat[:2, :2] *= spacing_mm / np.linalg.norm(flat[:2, :2], axis=0)
+    else:  # a coronal or sagittal slice has no extent in x and y
+        flat[:2, :2] = np.diag(-spacing_mm)
+    return flat
+
+
+def to_grey(rgb: np.ndarray) -> np.ndarray:
+    """The luminance of (..., 3 or 4) colours; the values themselves where the channels are equal."""
+    if (rgb[..., 0] == rgb[..., 1]).all() and (rgb[..., 0] == rgb[..., 2]).all():
+        return rgb[..., 0]
+    return rgb[..., :3].astype(np.float32) @ _LUMINANCE
+
+
+def damaged(name: str) -> InputError:
+    return InputError(f"{name} is cut short or damaged. Copy or export it again.")
