@@ -1,0 +1,1 @@
+"""Internal. Offline HTML reports."""
