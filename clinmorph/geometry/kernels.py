@@ -57,6 +57,11 @@ def _lerp(low: float, high: float, weight: float) -> float:
 
 
 @inline_kernel
+def _corner_weight(corner: int, wx: float, wy: float, wz: float) -> float:
+    return (wx if corner & 4 else 1 - wx) * (wy if corner & 2 else 1 - wy) * (wz if corner & 1 else 1 - wz)
+
+
+@inline_kernel
 def _trilinear(v: np.ndarray, bx: tuple, by: tuple, bz: tuple, channel: int) -> float:
     (i0, i1, wx), (j0, j1, wy), (k0, k1, wz) = bx, by, bz
     v00 = _lerp(np.float32(v[i0, j0, k0, channel]), np.float32(v[i0, j0, k1, channel]), wz)
@@ -188,7 +193,7 @@ def sample_labels(points: np.ndarray, labels: np.ndarray, to_voxel: np.ndarray, 
         if unanimous:
             continue
         for c in range(8):
-            weights[c] = (wx if c & 4 else 1 - wx) * (wy if c & 2 else 1 - wy) * (wz if c & 1 else 1 - wz)
+            weights[c] = _corner_weight(c, wx, wy, wz)
         most = 0.0
         for c in range(8):
             votes = 0.0
@@ -196,6 +201,20 @@ def sample_labels(points: np.ndarray, labels: np.ndarray, to_voxel: np.ndarray, 
                 votes += weights[other] if ids[other] == ids[c] else 0.0
             if votes > most:
                 most, out[n] = votes, ids[c]
+
+
+@kernel
+def add_label_votes(points: np.ndarray, columns: np.ndarray, to_voxel: np.ndarray, votes: np.ndarray) -> None:
+    """Add each neighbour's trilinear weight to the column of (N, labels) `votes` that it names."""
+    for n in range(len(points)):
+        x, y, z = apply_matrix(to_voxel, points[n, 0], points[n, 1], points[n, 2])
+        if _is_inside(columns.shape, x, y, z):
+            i0, i1, wx = bracket(x, columns.shape[0])
+            j0, j1, wy = bracket(y, columns.shape[1])
+            k0, k1, wz = bracket(z, columns.shape[2])
+            for c in range(8):
+                column = columns[i1 if c & 4 else i0, j1 if c & 2 else j0, k1 if c & 1 else k0]
+                votes[n, column] += _corner_weight(c, wx, wy, wz)
 
 
 @kernel
