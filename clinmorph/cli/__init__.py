@@ -5,6 +5,7 @@ import sys
 import typer
 
 from clinmorph._version import __version__
+from clinmorph.cli import bundle
 from clinmorph.errors import InputError, RegistrationError
 
 app = typer.Typer(
@@ -14,6 +15,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.add_typer(bundle.app, name="bundle")
 
 
 @app.callback(invoke_without_command=True)

@@ -17,6 +17,7 @@ RECIPE = "configs/recipe.yaml"
 WEIGHTS = "models/model.pt"
 CARD = "docs/README.md"
 DATA_TERMS = "docs/data_license.txt"
+BUNDLE_FILES = ("LICENSE", METADATA, INFERENCE, TRAIN, RECIPE, WEIGHTS, CARD, DATA_TERMS)
 
 BundleSource = str | os.PathLike[str]
 
@@ -26,6 +27,10 @@ SHIPPED_FOLDER = _PACKAGE / "bundles" if (_PACKAGE / "bundles").is_dir() else _P
 
 def is_bundle_name(text: str) -> bool:
     return re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}", text) is not None
+
+
+def as_bundle_name(text: str) -> str:
+    return re.sub(r"[^A-Za-z0-9._-]+", "_", text).lstrip("._-")[:100] or "bundle"
 
 
 def download_folder() -> Path:

@@ -6,7 +6,6 @@ import hashlib
 import inspect
 import json
 import os
-import re
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version as installed_version
 from pathlib import Path
@@ -80,7 +79,7 @@ def write_bundle(
         (partial / "models").mkdir()
         torch.save(weights, partial / catalogue.WEIGHTS)
         metadata = {
-            **_description(name or _name_of(folder), model, card),
+            **_description(name or catalogue.as_bundle_name(folder.resolve().name), model, card),
             "version": version,
             "changelog": {version: card.summary, **(changelog or {})},
             "network_data_format": {
@@ -116,10 +115,6 @@ def _arguments(network: nn.Module) -> Mapping[str, Any]:
     if isinstance(stored, Mapping):
         return stored
     return {name: getattr(network, name) for name in inspect.signature(type(network)).parameters}
-
-
-def _name_of(folder: Path) -> str:
-    return re.sub(r"[^A-Za-z0-9._-]+", "_", folder.resolve().name).lstrip("._-")[:100] or "bundle"
 
 
 def _description(name: str, model: str, card: Card) -> dict[str, Any]:

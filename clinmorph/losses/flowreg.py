@@ -1,0 +1,81 @@
+"""FlowReg's losses (Mocanu et al. 2021, eqs. 3-8).
+
+Images and weights have shape (batch, 1, *space). Each loss is taken sample by sample and then averaged.
+Without weights, every voxel counts alike, as in the paper.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from clinmorph.networks.flowreg import warp_slices
+
+CHARBONNIER_EPSILON = 0.001
+_VARIANCE_FLOOR = 1e-10  # under the root: a flat or empty slice scores no correlation, and no NaN
+
+
+class FlowTerms(NamedTuple):
+    """The three terms of eq. 4, each a mean over the scales."""
+
+    photometric: Tensor
+    correlation: Tensor
+    smoothness: Tensor
+
+
+def charbonnier(difference: Tensor, alpha: float) -> Tensor:
+    """The robust penalty of eq. 6. An `alpha` of 0.5 is a smooth absolute value; less forgives outliers."""
+    return (difference.square() + CHARBONNIER_EPSILON**2) ** alpha
+
+
+def correlation_loss(fixed: Tensor, warped: Tensor, weights: Tensor | None = None) -> Tensor:
+    """One less Pearson's correlation (eqs. 3 and 8), from 0 to 2."""
+    f, m = fixed - _mean(fixed, weights), warped - _mean(warped, weights)
+    variances = _mean(f.square(), weights) * _mean(m.square(), weights)
+    return (1 - _mean(f * m, weights) / (variances + _VARIANCE_FLOOR).sqrt()).mean()
+
+
+def photometric_loss(fixed: Tensor, warped: Tensor, alpha: float, weights: Tensor | None = None) -> Tensor:
+    """The mean Charbonnier penalty of the difference in intensity (eq. 5)."""
+    return _mean(charbonnier(fixed - warped, alpha), weights).mean()
+
+
+def flow_smoothness(flow: Tensor, alpha: float) -> Tensor:
+    """Eq. 7 for a flow of shape (batch, 2, H, W), divided by H * W so that it weighs alike at every scale."""
+    total = charbonnier(flow.diff(dim=2), alpha).sum() + charbonnier(flow.diff(dim=3), alpha).sum()
+    return total / flow[:, 0].numel()
+
+
+def flow_terms(
+    flows: Sequence[Tensor],
+    fixed: Tensor,
+    moving: Tensor,
+    alpha: float = 0.2,
+    weights: Tensor | None = None,
+    smoothness_alpha: float | None = None,
+) -> FlowTerms:
+    """Score each flow, coarsest first, on the slices reduced to its scale. The scales count equally."""
+    terms = []
+    for level, flow in enumerate(reversed(flows)):
+        if level:
+            fixed, moving = halved(fixed), halved(moving)
+            weights = None if weights is None else halved(weights)
+        warped = warp_slices(moving, flow)
+        photometric = photometric_loss(fixed, warped, alpha, weights)
+        smoothness = flow_smoothness(flow, alpha if smoothness_alpha is None else smoothness_alpha)
+        terms.append(torch.stack([photometric, correlation_loss(fixed, warped, weights), smoothness]))
+    return FlowTerms(*torch.stack(terms).mean(0))
+
+
+def halved(slices: Tensor) -> Tensor:
+    """Slices at the next scale. An odd side rounds up, as it does in the network."""
+    return functional.avg_pool2d(slices, 2, ceil_mode=True)
+
+
+def _mean(values: Tensor, weights: Tensor | None) -> Tensor:
+    space = tuple(range(1, values.ndim))
+    if weights is None:
+        return values.mean(space, keepdim=True)
+    return (weights * values).sum(space, keepdim=True) / weights.sum(space, keepdim=True).clamp_min(1e-6)
