@@ -156,6 +156,15 @@ def test_a_dicom_folder_is_one_scan(oblique_grid, tmp_path):
     assert ids(tmp_path) == ["p1", "p2.v1"]
 
 
+def test_a_folder_a_series_is_one_scan_and_a_folder_a_patient_is_a_cohort(oblique_grid, tmp_path):
+    for patient, series in [(1, 1), (1, 2), (2, 1), (2, 2)]:
+        slices = classic_slices(np.zeros(oblique_grid.shape), oblique_grid, StudyInstanceUID=f"1.{patient}")
+        save(tmp_path / f"p{patient}" / "DICOM" / f"SE{series}", slices[:2])
+    touch(tmp_path, "p1/viewer/run.exe")
+    assert ids(tmp_path / "p1") == ["p1"]
+    assert ids(tmp_path) == ["p1", "p2"]
+
+
 def test_two_files_of_one_name_are_refused(tmp_path):
     touch(tmp_path, "p1/anat/flair.nii", "p2/anat/flair.nii", "t1.nii")
     paths = [tmp_path / name for name in ("p1/anat/flair.nii", "p2/anat/flair.nii", "t1.nii")]

@@ -192,7 +192,7 @@ def test_too_many_missing_slices_are_refused(slices, tmp_path):
 
 
 def test_one_file_of_a_series_asks_for_the_folder(slices, tmp_path):
-    with pytest.raises(InputError, match="single DICOM slice. Give the folder"):
+    with pytest.raises(InputError, match=r"single DICOM slice\. Give the folder"):
         read_scan(save(tmp_path, slices)[0])
 
 

@@ -23,16 +23,8 @@ _ALIASES = {
     "confidence_mask": "confidence",
 }
 _CODE_PAGES = (
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp1254",
-    "cp1253",
-    "cp1256",
-    "cp932",
-    "gbk",
-    "mac_roman",
-    "cp850",
+    *("cp1252", "utf-8", "cp1250", "cp1251", "cp1254", "cp1253", "cp1256"),
+    *("cp932", "gbk", "mac_roman", "cp850"),
 )
 _BIDS_CONTRASTS = ("T1w", "T2w", "FLAIR", "PDw", "T2starw", "inplaneT1", "inplaneT2")
 _LONGEST_FOLDER_NAME_BYTES = 200
@@ -125,7 +117,7 @@ def _from_table(path: Path) -> list[Case]:
         readings = (read_table(path, ["image"], _ALIASES, code_page) for code_page in _CODE_PAGES)
         table = max(readings, key=_count_images_found)
         warnings.warn(
-            f"{path} is not Unicode, and was read as {table.code_page}. "
+            f"{path} is not valid Unicode, and was read as {table.code_page}. "
             "If its ids look wrong, save it as CSV UTF-8.",
             stacklevel=2,
         )
@@ -172,19 +164,66 @@ def _entries(folder: Path) -> list[Path]:
 
 
 def _is_dicom_folder(folder: Path) -> bool:
-    """Whether DICOM files outnumber other volumes in it, or in the only subfolder that it wraps."""
+    """Whether DICOM files outnumber other volumes in it, or its subfolders are the series of one study."""
     entries = _entries(folder)
-    volume_count = sum(formats.image_suffix(path) in formats.VOLUME_SUFFIXES for path in entries)
-    unknown = (path for path in entries if not formats.image_suffix(path) and path.is_file())
-    dicom_files = filter(formats.is_dicom, unknown)
-    if any(count > volume_count for count, _ in enumerate(dicom_files, 1)):
+    volume_count = sum(map(_is_volume, entries))
+    if any(count > volume_count for count, _ in enumerate(filter(_is_dicom_image, entries), 1)):
         return True
     folders = [path for path in entries if path.is_dir() and not _is_output(path)]
-    return not volume_count and len(folders) == 1 and _is_dicom_folder(folders[0])
+    if (
+        volume_count
+        or not folders
+        or any(folder.resolve().is_relative_to(path.resolve()) for path in folders)
+    ):
+        return False
+    return _is_dicom_folder(folders[0]) if len(folders) == 1 else _are_one_study(folders)
+
+
+def _is_dicom_image(path: Path) -> bool:
+    could_be = formats.image_suffix(path) in ("", ".img") and path.name.upper() != "DICOMDIR"
+    return could_be and path.is_file() and formats.is_dicom(path)
+
+
+def _is_volume(path: Path) -> bool:
+    return formats.image_suffix(path) in formats.VOLUME_SUFFIXES and not _is_dicom_image(path)
+
+
+def _are_one_study(folders: list[Path]) -> bool:
+    """One visit's export, with a folder a series or a viewer beside it, and not a folder a patient."""
+    studies, series, with_dicom = set(), set(), []
+    for folder in folders:
+        first = next((f for f in formats.files_under(folder) if _is_dicom_image(f) or _is_volume(f)), None)
+        if first is None:
+            continue
+        if _is_volume(first):
+            return False
+        study, one_series = _study_and_series(first)
+        studies.add(study)
+        if len(studies) > 1 or one_series in series:
+            return False
+        series.add(one_series)
+        with_dicom.append(folder)
+    if len(with_dicom) > 1 and not all(study_uid for _, study_uid in studies):
+        return False
+    return bool(with_dicom) and all(map(_is_dicom_folder, with_dicom))
+
+
+def _study_and_series(path: Path) -> tuple[tuple[str, str], str]:
+    import pydicom
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            tags = pydicom.dcmread(path, stop_before_pixels=True, force=True)
+            patient, study, series = (
+                str(tags.get(name) or "") for name in ("PatientID", "StudyInstanceUID", "SeriesInstanceUID")
+            )
+    except Exception:  # reading the scan will say what is wrong with it
+        return ("", ""), ""
+    return (patient, study), series
 
 
 def _is_output(folder: Path) -> bool:
-    return (folder / "result.json").is_file() or (folder / ".clinmorph").is_dir()
+    return any(os.path.exists(folder / name) for name in ("result.json", "to_atlas.nii.gz", ".clinmorph"))
 
 
 def _from_folder(folder: Path) -> list[Case]:
