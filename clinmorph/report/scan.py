@@ -12,7 +12,7 @@ from clinmorph.geometry import Mapping, resample
 from clinmorph.report import pictures
 from clinmorph.report.pages import write_page
 from clinmorph.report.pictures import Grey, Regions, data_uri
-from clinmorph.report.views import View, acquired_views, foreground_box, orthogonal_views
+from clinmorph.report.views import View, acquired_views, atlas_views
 
 if TYPE_CHECKING:
     from clinmorph.registration import Registration
@@ -147,12 +147,9 @@ def _grid_lines(view: View, bend: Mapping) -> str:
 def _atlas_space_panels(registration: "Registration", grey: Grey, pixels: int) -> list[_Panel]:
     atlas = registration.atlas
     moved = Grey(registration.scan_in_atlas, atlas.grid, grey.black, grey.white)
-    box = foreground_box(atlas.image.data if atlas.brain is None else atlas.brain.view(np.uint8))
-    # A little off the middle: the midline itself shows only the fissure between the hemispheres.
-    through = [int(0.45 * start + 0.55 * stop) for start, stop in box]
     regions = None if atlas.labels is None else Regions.of(atlas.labels, atlas.grid, atlas.brain is not None)
     panels = []
-    for view in orthogonal_views(atlas.grid, box, through, pixels):
+    for view in atlas_views(atlas, pixels):
         layers = {} if regions is None else {"outlines": data_uri(regions.outlined(regions.on(view)))}
         panels.append(_Panel(view, data_uri(moved.paint(view)), layers))
     return panels

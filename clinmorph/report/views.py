@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from clinmorph.atlas import Atlas
 from clinmorph.geometry import Grid, Scan
 from clinmorph.geometry.grid import homogeneous
 
@@ -61,10 +62,14 @@ def acquired_views(scan: Scan, count: int, pixels: int, focus: np.ndarray | None
     return [slice_view(scan.grid, axis, int(index), box, pixels) for index in chosen[:: 1 if rises else -1]]
 
 
-def orthogonal_views(grid: Grid, box: list[tuple[int, int]], through: list[int], pixels: int) -> list[View]:
-    """The axial, coronal and sagittal slices through one voxel."""
+def atlas_views(atlas: Atlas, pixels: int) -> list[View]:
+    """An axial, a coronal and a sagittal slice through the brain, or the one image of a 2D target."""
+    grid = atlas.grid
+    box = foreground_box(atlas.image.data if atlas.brain is None else atlas.brain.view(np.uint8))
     if grid.ndim == 2:
         return [slice_view(grid, None, 0, box, pixels)]
+    # A little off the middle: the midline itself shows only the fissure between the hemispheres.
+    through = [int(0.42 * start + 0.58 * stop) for start, stop in box]
     axes = [_world_axes(grid).index(world) for world in (2, 1, 0)]
     return [slice_view(grid, axis, through[axis], box, pixels) for axis in axes]
 
