@@ -1,6 +1,22 @@
 """Atlas registration for thick-slice clinical brain MRI. Research software, not a medical device."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from clinmorph._version import __version__
 from clinmorph.errors import InputError, RegistrationError
 
-__all__ = ["InputError", "RegistrationError", "__version__"]
+if TYPE_CHECKING:
+    from clinmorph.pipeline import register
+    from clinmorph.registration import Registration
+
+__all__ = ["InputError", "Registration", "RegistrationError", "__version__", "register"]
+
+_LAZY = {"register": "clinmorph.pipeline", "Registration": "clinmorph.registration"}
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that `clinmorph --help` does not wait for Numba.
+    if name not in _LAZY:
+        raise AttributeError(f"module 'clinmorph' has no attribute {name!r}")
+    return getattr(import_module(_LAZY[name]), name)

@@ -6,7 +6,9 @@ from importlib import import_module
 from pathlib import Path
 
 from clinmorph.atlas import Atlas
+from clinmorph.errors import InputError
 from clinmorph.geometry import Mapping, Scan
+from clinmorph.zoo import bundle_method
 
 Progress = Callable[[str, float], None]
 
@@ -17,7 +19,7 @@ def no_progress(stage: str, fraction: float) -> None:
 
 @dataclass(frozen=True)
 class Options:
-    """What a method may be told. It adds the SHA-256 of each weight file it uses to `weight_hashes`."""
+    """What a method may be told. It adds its weight files' SHA-256 and its stages' times to the dicts."""
 
     bundle: str | Path | None = None
     preset: str | None = None
@@ -25,6 +27,7 @@ class Options:
     seed: int = 0
     progress: Progress = no_progress
     weight_hashes: dict[str, str] = field(default_factory=dict)
+    seconds: dict[str, float] = field(default_factory=dict)
 
 
 # (scan, atlas, start, options) -> the whole mapping from scan points to atlas points, `start` included.
@@ -47,5 +50,26 @@ class Method:
 
 
 METHODS = {
+    "auto": Method("clinmorph.solvers.auto:register_auto", bundles=("tissue",)),
     "affine": Method("clinmorph.solvers.affine:keep_start"),
 }
+
+
+def choose_method(method: str, bundle: str | None, preset: str | None, device: str) -> str:
+    """Check the options before any work is done, and return the method, which a bundle may imply."""
+    if method not in METHODS:
+        raise InputError(f"There is no method {method!r}. Choose from {', '.join(METHODS)}.")
+    if bundle is not None:
+        method = bundle_method(bundle, None if method == "auto" else method)
+    presets = METHODS[method].presets
+    if preset is not None and preset not in presets:
+        choices = f"Choose from {', '.join(presets)}." if presets else "It has none."
+        raise InputError(f"--method {method} has no preset {preset!r}. {choices}")
+    if device != "cpu":
+        import torch
+
+        try:
+            torch.zeros(1, device=device).cpu()
+        except Exception as error:  # each backend raises its own
+            raise InputError(f"The device {device!r} cannot be used: {str(error).splitlines()[0]}") from error
+    return method

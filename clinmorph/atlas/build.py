@@ -19,8 +19,8 @@ from clinmorph.atlas.labels import (
     merge_white_matter,
     tissue_classes,
 )
-from clinmorph.atlas.names import label_names
 from clinmorph.atlas.model import Atlas
+from clinmorph.atlas.names import label_names
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.filters import shrink, smooth
@@ -36,12 +36,12 @@ _WHITE_MATTER_INTENSITY = 160.0
 _SHARPENING_MM, _SHARPENING_GAIN = 1.5, 1.0
 _EMPHASIS = (1.0, 1.0, 1.0, *[2.0] * 13)
 _LEVELS = (
-    Level(12, voxel_mm=4.0, steps=20, step_mm=1.5, smoothness=0.3, window_mm=20, tissue=2.0),
-    Level(6, voxel_mm=3.0, steps=20, step_mm=1.0, smoothness=0.2, window_mm=12, tissue=2.0),
-    Level(4, voxel_mm=2.0, steps=16, step_mm=0.8, smoothness=0.15, window_mm=10, tissue=2.0),
+    Level(12, voxel_mm=4.0, steps=20, step_mm=1.5, smoothness=0.2, window_mm=20, tissue=3.0),
+    Level(6, voxel_mm=3.0, steps=20, step_mm=1.0, smoothness=0.12, window_mm=12, tissue=3.0),
+    Level(4, voxel_mm=2.0, steps=20, step_mm=0.7, smoothness=0.08, window_mm=10, tissue=3.0),
 )
 # (subjects, levels): early rounds only have to sharpen the target, so a few subjects do.
-ROUNDS = ((24, 0), (12, 2), (16, 3), (32, 3), (None, 3))
+ROUNDS = ((24, 0), (16, 2), (24, 3), (32, 3), (None, 3))
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import sys
 import typer
 
 from clinmorph._version import __version__
-from clinmorph.cli import bundle
+from clinmorph.cli import apply, atlas, bundle, demo, register
 from clinmorph.errors import InputError, RegistrationError
 
 app = typer.Typer(
@@ -15,6 +15,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(register.register)
+app.command()(apply.apply)
+app.command()(demo.demo)
+app.add_typer(atlas.app, name="atlas")
 app.add_typer(bundle.app, name="bundle")
 
 

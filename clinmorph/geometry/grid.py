@@ -99,13 +99,20 @@ class Grid:
         shape = np.ceil(np.array(self.shape) * self.spacing_mm / spacing_mm - 1e-3).astype(int)
         return Grid.centred(np.maximum(shape, 1).tolist(), spacing_mm, self.centre_mm, self.directions)
 
-    def covering(self, spacing_mm: ArrayLike) -> "Grid":
-        """A grid without shear whose voxel centres enclose this field of view, as ITK's fields need."""
+    def covering(self, spacing_mm: ArrayLike, also_mm: np.ndarray | None = None) -> "Grid":
+        """A grid without shear, as ITK needs, that encloses this field of view and any further points."""
         left, _, right = np.linalg.svd(self.directions)
         directions = left @ right
-        extent_mm = np.ptp(self.corners_mm() @ directions, axis=0)
-        shape = np.ceil(extent_mm / spacing_mm - 1e-3).astype(int) + 1
-        return Grid.centred(shape.tolist(), spacing_mm, self.centre_mm, directions)
+        points = self.corners_mm() if also_mm is None else np.vstack([self.corners_mm(), also_mm])
+        along = points @ directions
+        shape = np.ceil(np.ptp(along, axis=0) / spacing_mm - 1e-3).astype(int) + 1
+        centre_mm = directions @ (along.min(axis=0) + along.max(axis=0)) / 2
+        return Grid.centred(shape.tolist(), spacing_mm, centre_mm, directions)
+
+    def contains(self, points_mm: ArrayLike) -> np.ndarray:
+        """Whether each point lies in the field of view."""
+        indices = self.to_voxel(points_mm)
+        return np.asarray(((indices >= -0.5) & (indices < np.array(self.shape) - 0.5)).all(axis=-1))
 
     def cropped(self, box: Sequence[slice]) -> "Grid":
         """The grid of `array[box]`."""

@@ -31,14 +31,10 @@ def whole_folder(folder: str | os.PathLike[str], marker: str, stale: Iterable[st
     file that says "finished", is removed first and arrives last, and the files named in `stale` go.
     """
     folder = Path(folder)
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file, but the output is a folder. Choose another name.")
+    check_output_folder(folder)
     existed = folder.is_dir()
     partial = (folder if existed else folder.parent) / f".partial-{secrets.token_hex(4)}"
-    try:
-        partial.mkdir(parents=True)
-    except (PermissionError, NotADirectoryError, FileExistsError) as error:
-        raise InputError(f"{folder} cannot be written: {error.strerror}.") from error
+    partial.mkdir(parents=True)
     try:
         yield partial
         if not existed:
@@ -52,6 +48,15 @@ def whole_folder(folder: str | os.PathLike[str], marker: str, stale: Iterable[st
             (partial / file).replace(folder / file)
     finally:
         shutil.rmtree(partial, ignore_errors=True)
+
+
+def check_output_folder(folder: str | os.PathLike[str]) -> None:
+    """Raise if the folder cannot be written, so that a long job need not run to find that out."""
+    nearest = next(path for path in (Path(folder), *Path(folder).absolute().parents) if path.exists())
+    if not nearest.is_dir():
+        raise InputError(f"{nearest} is a file, but the output needs a folder. Choose another name.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"{folder} cannot be written: no permission in {nearest}.")
 
 
 def refuse_overwriting(

@@ -28,6 +28,11 @@ def write_field(path: str | os.PathLike[str], mapping: Mapping, grid: Grid) -> N
 
 def read_field(path: str | os.PathLike[str]) -> Mapping:
     """The mapping that an ITK displacement field in NIfTI form describes."""
+    return Mapping.from_displacement(*read_vectors(path))
+
+
+def read_vectors(path: str | os.PathLike[str]) -> tuple[Grid, np.ndarray]:
+    """An ITK displacement field's grid, and its vectors in RAS millimetres."""
     try:
         image = nib.Nifti1Image.from_filename(path)
         components = np.asarray(image.dataobj, np.float32)
@@ -38,4 +43,4 @@ def read_field(path: str | os.PathLike[str]) -> Mapping:
         raise InputError(f"{path} is not an ITK displacement field: its shape is {components.shape}.")
     kept = [*range(ndim), 3]
     grid = Grid(components.shape[:ndim], image.affine[np.ix_(kept, kept)])
-    return Mapping.from_displacement(grid, components.reshape(*grid.shape, ndim) * _RAS_TO_LPS[:ndim])
+    return grid, components.reshape(*grid.shape, ndim) * _RAS_TO_LPS[:ndim]

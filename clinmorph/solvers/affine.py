@@ -36,15 +36,15 @@ class _Poses:
         return _Poses(self.bases[indices], self.parameters[indices], self.scores[indices])
 
 
-def align_affine(scan: Scan, atlas: Atlas, rigid: bool = False, exhaustive: bool = False) -> Mapping:
+def align_affine(scan: Scan, atlas: Atlas, rigid: bool = False) -> Mapping:
     """The affine mapping from scan points to atlas points, whatever the contrast, origin or pose.
 
-    Poses near the header's are tried first. All others follow if none fits well, or if `exhaustive`.
+    Poses near the header's are tried first. All others follow if none fits well.
     With `rigid`, only the rotation and the translation of the result are kept.
     """
     search = _Search(scan.reoriented(), atlas)
     best = search.best_of(_nearby_rotations(scan.grid.ndim), finalists=4)
-    if exhaustive or search.fit_in_view(best) < _CONVINCING_FIT:
+    if search.fit_in_view(best) < _CONVINCING_FIT:
         other = search.best_of(_all_rotations(scan.grid.ndim), finalists=16)
         best = other if other.scores[0] > best.scores[0] else best
     search.improve(best, search.target.fine, _AFFINE_STIFFNESS, evaluations=14)
@@ -100,9 +100,7 @@ class _Search:
         """The score, not lowered by the parts of the atlas that the scan does not cover."""
         matrix, ndim = self.matrices(pose)[0], self.grid.ndim
         points = self.target.coarse.samples[0] @ matrix[:ndim, :3].T + matrix[:ndim, 3]
-        indices = self.grid.to_voxel(points)
-        in_view = ((indices > -0.5) & (indices < np.array(self.grid.shape) - 0.5)).all(axis=1)
-        return float(pose.scores[0] / max(in_view.mean(), 0.6))
+        return float(pose.scores[0] / max(self.grid.contains(points).mean(), 0.6))
 
     def _volume(self, level: Level) -> tuple:
         if level.spacing_mm not in self.volumes:

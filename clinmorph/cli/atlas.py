@@ -1,0 +1,33 @@
+"""`clinmorph atlas`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from clinmorph.cli.progress import shown_progress
+
+app = typer.Typer(help="Build an atlas.", no_args_is_help=True)
+
+
+@app.command()
+def build(
+    cohort: Annotated[Path, typer.Argument(help="Whole-head T1 scans with Neuromorphometrics labels.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The atlas folder to write.")],
+    template: Annotated[
+        Path | None, typer.Option(help="A skull-stripped T1 in MNI152 space. Default: nilearn's.")
+    ] = None,
+) -> None:
+    """Compute a groupwise mean image, labels and label probabilities in MNI152 space."""
+    from clinmorph._version import __version__
+    from clinmorph.atlas.build import build_atlas, mni_template, training_cases
+    from clinmorph.atlas.model import save_atlas
+    from clinmorph.io import read_scan
+    from clinmorph.io.atomic import check_output_folder
+
+    cases = training_cases(cohort)
+    check_output_folder(output)
+    with shown_progress() as progress:
+        atlas = build_atlas(cases, read_scan(template) if template else mni_template(), progress=progress)
+    save_atlas(atlas, output, {"space": "MNI152", "subjects": len(cases), "clinmorph": __version__})
+    typer.echo(f"Wrote an atlas of {len(cases)} subjects to {output}")

@@ -1,0 +1,38 @@
+"""Register one scan from the command line, and say how it went."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from clinmorph.cli.progress import shown_progress
+from clinmorph.errors import RegistrationError
+from clinmorph.stopwatch import timed
+
+if TYPE_CHECKING:
+    from clinmorph.registration import Registration
+
+
+def register_one(scan: Path, output: Path, threads: int | None = None, **arguments: Any) -> "Registration":
+    """`arguments` go to `clinmorph.register`. A failed result is written too, so that it can be looked at."""
+    seconds: dict[str, float] = {}
+    with timed(seconds, "imports"):
+        from clinmorph.io.atomic import check_output_folder
+        from clinmorph.parallel import set_thread_count
+        from clinmorph.pipeline import register
+
+    check_output_folder(output)
+    if threads:
+        set_thread_count(threads)
+    with shown_progress() as progress:
+        registration = register(scan, progress=progress, **arguments)
+        registration.seconds.update(seconds)
+        progress("writing", 0.0)
+        registration.save(output)
+    for warning in (*registration.scan.warnings, *registration.atlas.image.warnings):
+        typer.echo(f"Warning: {warning}", err=True)
+    quality, report = registration.quality, output / "report.html"
+    if quality.status == "failed":
+        raise RegistrationError(f"{scan} did not register. {' '.join(quality.reasons)} See {report}")
+    typer.echo(" ".join([f"Quality: {quality.status}.", *quality.reasons, f"See {report}"]))
+    return registration

@@ -1,0 +1,174 @@
+"""The main job: read, align, deform, check."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from clinmorph.atlas import Atlas, load_atlas
+from clinmorph.errors import InputError
+from clinmorph.geometry import Scan, resample_labels
+from clinmorph.io import read_labels, read_mask, read_scan
+from clinmorph.io.formats import files_of
+from clinmorph.io.images import ImageSource
+from clinmorph.lesions import without_lesions
+from clinmorph.methods import METHODS, Options, Progress, choose_method, no_progress
+from clinmorph.quality import assess, is_noise
+from clinmorph.registration import Registration
+from clinmorph.solvers import refine as refinement
+from clinmorph.solvers.affine import align_affine
+from clinmorph.stopwatch import timed
+
+_FEWEST_VOXELS_AN_AXIS = 3
+
+
+def register(
+    scan: ImageSource | Scan,
+    *,
+    method: str = "auto",
+    refine: bool = False,
+    bundle: str | os.PathLike[str] | None = None,
+    preset: str | None = None,
+    to: ImageSource | None = None,
+    labels: ImageSource | None = None,
+    lesions: ImageSource | None = None,
+    confidence: ImageSource | None = None,
+    series: str | int | None = None,
+    volume: int | None = None,
+    atlas: Atlas | str | os.PathLike[str] | None = None,
+    device: str = "cpu",
+    seed: int = 0,
+    progress: Progress = no_progress,
+) -> Registration:
+    """Register a scan to the atlas, or to another image.
+
+    Args:
+        scan: an image file, a DICOM folder or a nibabel image, as it left the scanner.
+        method: `auto`, the best pipeline measured, or a published method after the affine step.
+        refine: follow a named method by the refinement on acquired voxels. `auto` has its own.
+        bundle: a bundle's name or folder, in place of the shipped weights. It implies its method.
+        preset: named settings of the method.
+        to: an image to take the atlas's place, and `labels` its label map.
+        lesions: a mask on the scan's grid, left out of the similarity.
+        confidence: for a scan that was already resampled, 1 where a voxel was acquired.
+        series, volume: which DICOM series, and which volume of a 4D scan, counted from 0.
+        atlas: a folder from `clinmorph atlas build`, in place of the shipped atlas.
+        progress: called with a stage's name and the fraction of it that is done.
+
+    Raises:
+        InputError: a file or an option cannot be used.
+        RegistrationError: no mapping was found. A poor one is returned, and its `quality` says so.
+    """
+    bundle = None if bundle is None else os.fspath(bundle)
+    method = choose_method(method, bundle, preset, device)
+    options = Options(bundle, preset, device, seed, progress)
+    seconds = options.seconds
+    inputs = [
+        source for source in (scan, to, labels, lesions, confidence) if isinstance(source, str | os.PathLike)
+    ]
+
+    progress("reading", 0.0)
+    with timed(seconds, "read"):
+        name = _name(scan, "The scan")
+        scan = scan if isinstance(scan, Scan) else read_scan(scan, series=series, volume=volume)
+        target = _target(atlas, to, labels)
+        _check_pair(name, scan, _name(to, "the atlas" if to is None else "the target"), target)
+        if confidence is not None:
+            scan = _with_confidence(scan, confidence)
+        lesion_mask = None if lesions is None else _lesion_mask(scan, lesions)
+        working = scan if lesion_mask is None else without_lesions(scan, lesion_mask)
+
+    progress("affine alignment", 0.0)
+    with timed(seconds, "affine"):
+        start = align_affine(working, target, rigid=METHODS[method].rigid_start)
+    with timed(seconds, method):
+        mapping = METHODS[method].load()(working, target, start, options)
+    refined = refine and method != "auto"
+    if refined:
+        with timed(seconds, "refinement"):
+            mapping = refinement.refine(working, target, mapping, device=device, progress=progress)
+
+    progress("quality check", 0.0)
+    with timed(seconds, "inverse"):
+        mapping = mapping.with_inverse(mapping.inverse())
+    with timed(seconds, "quality"):
+        quality = assess(working, target, mapping)
+    return Registration(
+        scan=scan,
+        atlas=target,
+        mapping=mapping,
+        start=start,
+        method=method,
+        quality=quality,
+        settings={"refine": refined, "preset": preset, "device": device, "seed": seed},
+        seconds=seconds,
+        weight_hashes=options.weight_hashes,
+        lesions=lesion_mask,
+        _inputs=_files(inputs),
+    )
+
+
+def _name(source: object, otherwise: str) -> str:
+    return os.fspath(source) if isinstance(source, str | os.PathLike) else otherwise
+
+
+def _files(sources: Sequence[str | os.PathLike[str]]) -> tuple[Path, ...]:
+    return tuple(file.resolve() for source in sources for file in files_of(Path(source)))
+
+
+def _target(
+    atlas: Atlas | str | os.PathLike[str] | None, to: ImageSource | None, labels: ImageSource | None
+) -> Atlas:
+    if to is None:
+        if labels is not None:
+            raise InputError(f"{_name(labels, 'The label map')} labels the image of --to, which is missing.")
+        return atlas if isinstance(atlas, Atlas) else load_atlas(atlas)
+    if atlas is not None:
+        raise InputError("Give --to or --atlas, not both.")
+    image, label_map = read_scan(to), None
+    if labels is not None:
+        label_map, grid = read_labels(labels, like=image.grid)
+        if grid.ndim != image.grid.ndim or not image.grid.contains(grid.centre_mm):
+            raise InputError(f"{_name(labels, 'The label map')} does not lie on {_name(to, 'the target')}.")
+        if not grid.matches(image.grid):
+            label_map = resample_labels(label_map, grid, image.grid)
+    image_path, labels_path = (
+        Path(source).resolve() if isinstance(source, str | os.PathLike) else None for source in (to, labels)
+    )
+    return Atlas(image, label_map, image_path=image_path, labels_path=labels_path)
+
+
+def _check_pair(scan_name: str, scan: Scan, target_name: str, target: Atlas) -> None:
+    if scan.grid.ndim != target.grid.ndim:
+        raise InputError(
+            f"{scan_name} is {scan.grid.ndim}D, but {target_name} is {target.grid.ndim}D. "
+            "Give --to an image of the same dimension."
+        )
+    for name, image in ((scan_name, scan), (target_name, target.image)):
+        if min(image.grid.shape) < _FEWEST_VOXELS_AN_AXIS:
+            raise InputError(f"{name} is too small to register: its shape is {image.grid.shape}.")
+        if is_noise(image):
+            raise InputError(f"{name} holds only noise: neighbouring voxels are unrelated.")
+    extent_mm = scan.grid.spacing_mm * scan.grid.shape
+    if target.brain is not None and not 60 < extent_mm.max() < 2000:
+        raise InputError(
+            f"{scan_name} is {extent_mm.max():.4g} mm across, which is no head. Check its voxel sizes and units."
+        )
+
+
+def _with_confidence(scan: Scan, source: ImageSource) -> Scan:
+    mask = read_mask(source, scan.grid)
+    if not mask.any():
+        raise InputError(f"{_name(source, 'The confidence mask')} is all zero: it trusts no voxel.")
+    return replace(scan, weights=mask if scan.weights is None else scan.weights * mask)
+
+
+def _lesion_mask(scan: Scan, source: ImageSource) -> np.ndarray:
+    mask = read_mask(source, scan.grid) >= 0.5
+    if mask.mean() > 0.5:
+        raise InputError(
+            f"{_name(source, 'The lesion mask')} marks {mask.mean():.0%} of the scan. Is it inverted?"
+        )
+    return mask

@@ -1,0 +1,167 @@
+"""A finished registration, and the result folder that it writes."""
+
+import json
+import os
+import platform
+import sys
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from clinmorph._version import __version__
+from clinmorph.atlas import Atlas
+from clinmorph.geometry import Grid, Mapping, Scan, resample, resample_labels
+from clinmorph.io import write_image
+from clinmorph.io.atomic import refuse_overwriting, whole_folder
+from clinmorph.io.transforms import write_field
+from clinmorph.quality import Quality
+from clinmorph.results import FILES, FORMAT_VERSION, RESULT
+from clinmorph.solvers.atlas_views import views_of
+from clinmorph.stopwatch import timed
+
+_FIELD_VOXELS = 1_000_000  # about 2 mm for a head, which holds every deformation that we make
+_PLANE_FIELD_PIXELS = 2_500_000
+_LIBRARIES = ("numpy", "numba", "nibabel", "torch")
+
+
+@dataclass(frozen=True, eq=False)
+class Registration:
+    """What `clinmorph.register` returns. Its images are computed when first asked for.
+
+    Attributes:
+        mapping: takes points of the scan to points of the atlas (RAS, millimetres).
+        start: the affine step's mapping.
+        seconds: wall-clock time by stage.
+        lesions: the mask that was left out, on the scan's grid.
+    """
+
+    scan: Scan
+    atlas: Atlas
+    mapping: Mapping
+    start: Mapping
+    method: str
+    quality: Quality
+    settings: dict[str, Any] = field(default_factory=dict)
+    seconds: dict[str, float] = field(default_factory=dict)
+    weight_hashes: dict[str, str] = field(default_factory=dict)
+    lesions: np.ndarray | None = None
+    _inputs: tuple[Path, ...] = field(default=(), repr=False)
+
+    @cached_property
+    def labels(self) -> np.ndarray | None:
+        """The atlas's labels on the scan's grid, or None if the target has none."""
+        if self.atlas.labels is None:
+            return None
+        return resample_labels(self.atlas.labels, self.atlas.grid, self.scan.grid, self.mapping)
+
+    @cached_property
+    def atlas_in_scan(self) -> np.ndarray:
+        return resample(self.atlas.image.data, self.atlas.grid, self.scan.grid, self.mapping)
+
+    @cached_property
+    def scan_in_atlas(self) -> np.ndarray:
+        return resample(self.scan.data, self.scan.grid, self.atlas.grid, self.mapping.inverse())
+
+    @cached_property
+    def confidence(self) -> np.ndarray:
+        """On the atlas's grid: 1 where a voxel was acquired, 0 where it is interpolated."""
+        return self.scan.confidence(self.atlas.grid, self.mapping.inverse())
+
+    @cached_property
+    def jacobian(self) -> np.ndarray:
+        """On the atlas's grid: the scan's volume for each unit of the atlas's."""
+        return self.mapping.inverse().jacobian(self.atlas.grid)
+
+    @cached_property
+    def lesions_in_atlas(self) -> np.ndarray | None:
+        if self.lesions is None:
+            return None
+        return resample(self.lesions, self.scan.grid, self.atlas.grid, self.mapping.inverse()) >= 0.5
+
+    @cached_property
+    def volumes_ml(self) -> dict[int, float]:
+        """The volume of each label in the scan. A slice stands for the gap beside it too."""
+        if self.labels is None:
+            return {}
+        ids, counts = np.unique(self.labels[self.labels != 0], return_counts=True)
+        voxel_ml = self.scan.grid.voxel_volume_mm3 / 1000
+        return {int(label): int(count) * voxel_ml for label, count in zip(ids, counts, strict=True)}
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the result folder, whole or not at all. Other files in it are left alone."""
+        refuse_overwriting(self._inputs, [Path(folder) / name for name in FILES])
+        with whole_folder(folder, marker=RESULT, stale=FILES) as partial:
+            self._write(partial)
+
+    def _write(self, folder: Path) -> None:
+        from clinmorph.report.scan import write_report
+
+        seconds = dict(self.seconds)
+        with timed(seconds, "images"):
+            self._write_images(folder)
+        with timed(seconds, "transforms"):
+            write_field(folder / "to_atlas.nii.gz", self.mapping.inverse(), _field_grid(self.atlas.grid))
+            # It reaches past the scan to the whole brain, as ITK moves no point outside a field.
+            brain_mm = None if self.atlas.brain is None else views_of(self.atlas).outline_mm
+            reach_mm = None if brain_mm is None else self.mapping.inverse()(brain_mm)
+            write_field(folder / "to_scan.nii.gz", self.mapping, _field_grid(self.scan.grid, reach_mm))
+        with timed(seconds, "report"):
+            write_report(self, folder / "report.html")
+        (folder / RESULT).write_text(json.dumps(self._summary(seconds), indent=1) + "\n", encoding="utf-8")
+
+    def _write_images(self, folder: Path) -> None:
+        for image, names in (
+            (self.scan, ("labels", "atlas_in_scan")),
+            (self.atlas.image, ("scan_in_atlas", "confidence", "lesions_in_atlas")),
+        ):
+            for name in names:
+                if (data := getattr(self, name)) is not None:
+                    write_image(folder / f"{name}.nii.gz", data, image.grid, image.header)
+
+    def _summary(self, seconds: dict[str, float]) -> dict[str, Any]:
+        scan, atlas = self.scan, self.atlas
+        libraries = {name: str(sys.modules[name].__version__) for name in _LIBRARIES if name in sys.modules}
+        return {
+            "format_version": FORMAT_VERSION,
+            "method": self.method,
+            "settings": self.settings,
+            "quality": asdict(self.quality),
+            "warnings": [*scan.warnings, *(f"Target: {warning}" for warning in atlas.image.warnings)],
+            "atlas": {
+                "image": atlas.image_path and str(atlas.image_path),
+                "labels": atlas.labels_path and str(atlas.labels_path),
+            },
+            "scan": {
+                "shape": scan.grid.shape,
+                "spacing_mm": scan.grid.spacing_mm.round(4).tolist(),
+                "slice_axis": scan.slice_axis,
+                "thickness_mm": scan.thickness_mm,
+            },
+            "affine_scan_to_atlas": self.mapping.affine.tolist(),
+            "volumes_ml": {label: round(ml, 4) for label, ml in self.volumes_ml.items()},
+            "lesions": self._lesion_volumes(),
+            "seconds": {stage: round(value, 3) for stage, value in seconds.items()},
+            "versions": {"clinmorph": __version__, "python": platform.python_version(), **libraries},
+            "weights_sha256": self.weight_hashes,
+        }
+
+    def _lesion_volumes(self) -> dict[str, float] | None:
+        if self.lesions is None or self.lesions_in_atlas is None:
+            return None
+        before_ml = int(self.lesions.sum()) * self.scan.grid.voxel_volume_mm3 / 1000
+        return {
+            "volume_ml_in_scan": before_ml,
+            "volume_ml_after_affine": before_ml * abs(float(np.linalg.det(self.mapping.affine))),
+            "volume_ml_in_atlas": int(self.lesions_in_atlas.sum()) * self.atlas.grid.voxel_volume_mm3 / 1000,
+        }
+
+
+def _field_grid(grid: Grid, also_mm: np.ndarray | None = None) -> Grid:
+    field_mm3 = np.prod(grid.shape) * grid.voxel_volume_mm3
+    count = _FIELD_VOXELS if grid.ndim == 3 else _PLANE_FIELD_PIXELS
+    return grid.covering(
+        max((field_mm3 / count) ** (1 / grid.ndim), min(grid.spacing_mm.min(), 2.0)), also_mm
+    )
