@@ -52,6 +52,10 @@ class Method:
 METHODS = {
     "auto": Method("clinmorph.solvers.auto:register_auto", bundles=("tissue",)),
     "affine": Method("clinmorph.solvers.affine:keep_start"),
+    "patch": Method("clinmorph.solvers.patch.solve:register_patch", presets=("paper",)),
+    "inspire": Method("clinmorph.solvers.inspire.solve:register_inspire", presets=("brain", "retina")),
+    "sparsevm": Method("clinmorph.solvers.dense_network:sparsevm", bundles=("sparsevm",)),
+    "voxelmorph": Method("clinmorph.solvers.dense_network:voxelmorph", bundles=("voxelmorph",)),
 }
 
 

@@ -1,0 +1,206 @@
+"""Sixteen float32 values as one value inside a kernel, with `+`, `-` and `*`.
+
+Numba unrolls a loop this short and leaves it scalar, several times slower. LLVM splits these vectors to
+fit whatever registers the processor has. Offsets count elements of a C-contiguous array, unchecked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = 16
+_FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
+_VECTOR = ir.VectorType(_FLOAT, WIDTH)
+
+Lanes = Any
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("Lanes")
+
+
+_LANES = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(picks)), picks))
+
+
+def _pack(context: Any, builder: Any, values: Any, kinds: Any, picks: list[int]) -> Any:
+    vector = ir.Constant(_VECTOR, None)
+    for place, (value, kind) in enumerate(zip(values, kinds, strict=True)):
+        vector = builder.insert_element(
+            vector, context.cast(builder, value, kind, types.float32), _INDEX(place)
+        )
+    return _shuffle(builder, vector, vector, picks)
+
+
+def _vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    """The arguments as vectors: a number fills every lane."""
+    return [
+        value if kind == _LANES else _pack(context, builder, [value], [kind], [0] * WIDTH)
+        for value, kind in zip(values, signature.args, strict=True)
+    ]
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, width: int) -> Any:
+    if kind.dtype != types.float32 or kind.layout != "C":
+        raise TypeError(f"Lanes need a C-contiguous float32 array, not {kind}.")
+    element = builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
+    return builder.bitcast(element, ir.VectorType(_FLOAT, width).as_pointer())
+
+
+def _lesser(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+def _halve(builder: Any, vector: Any, join: Callable[[Any, Any], Any], width: int) -> Any:
+    while vector.type.count > width:
+        half = vector.type.count // 2
+        low, high = (_shuffle(builder, vector, vector, [*range(at, at + half)]) for at in (0, half))
+        vector = join(low, high)
+    return vector
+
+
+@intrinsic
+def load(_: Any, array: Any, offset: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, *values, WIDTH), align=4)
+
+    return _LANES(array, types.intp), build
+
+
+@intrinsic
+def load_tile(_: Any, array: Any, offset: Any, stride: Any) -> Any:
+    """Four runs of four values, `stride` apart."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data, first, step = values
+        offsets = [builder.add(first, builder.mul(step, step.type(row))) for row in range(4)]
+        runs = [builder.load(_address(context, builder, array, data, at, 4), align=4) for at in offsets]
+        halves = [_shuffle(builder, *pair, [*range(8)]) for pair in (runs[:2], runs[2:])]
+        return _shuffle(builder, halves[0], halves[1], [*range(WIDTH)])
+
+    return _LANES(array, types.intp, types.intp), build
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(context, builder, array, values[0], values[1], WIDTH), align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, _LANES), build
+
+
+def _spread(source_of: Callable[[int, int], int]) -> Any:
+    @intrinsic
+    def spread(_: Any, numbers: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            picks = [source_of(lane, len(numbers)) for lane in range(WIDTH)]
+            return _pack(context, builder, cgutils.unpack_tuple(builder, values[0]), numbers, picks)
+
+        return _LANES(numbers), build
+
+    return spread
+
+
+tile = _spread(lambda lane, count: lane % count)  # (a, b) -> a b a b ...
+repeat = _spread(lambda lane, count: lane * count // WIDTH)  # (a, b) -> a a ... b b
+
+
+def _pairwise(instruction: Callable[[Any, Any, Any], Any]) -> Any:
+    @intrinsic
+    def pairwise(_: Any, a: Any, b: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return instruction(builder, *_vectors(context, builder, signature, values))
+
+        return _LANES(a, b), build
+
+    return pairwise
+
+
+minimum = _pairwise(_lesser)
+maximum = _pairwise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+
+
+def _define_operator(symbol: Any, instruction: str) -> None:
+    apply = _pairwise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+
+    @overload(symbol, jit_options={"forceinline": True})
+    def _(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 (Numba compares the signatures)
+        return (lambda a, b: apply(a, b)) if _LANES in (a, b) else None
+
+
+for _symbol, _instruction in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")):
+    _define_operator(_symbol, _instruction)
+
+
+@intrinsic
+def sqrt(_: Any, lanes: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.sqrt.v16f32"), values)
+
+    return _LANES(_LANES), build
+
+
+@intrinsic
+def where_at_least(_: Any, lanes: Any, level: Any, chosen: Any, otherwise: Any) -> Any:
+    """`chosen` where `lanes >= level`, which NaN never is."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        a, b, yes, no = _vectors(context, builder, signature, values)
+        return builder.select(builder.fcmp_ordered(">=", a, b), yes, no)
+
+    return _LANES(lanes, level, chosen, otherwise), build
+
+
+@intrinsic
+def any_below(_: Any, lanes: Any, limit: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        below = builder.fcmp_ordered("<", *_vectors(context, builder, signature, values))
+        return builder.icmp_unsigned("!=", builder.bitcast(below, ir.IntType(WIDTH)), ir.IntType(WIDTH)(0))
+
+    return types.boolean(lanes, limit), build
+
+
+@intrinsic
+def smallest(_: Any, lanes: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        least = _halve(builder, values[0], lambda a, b: _lesser(builder, a, b), 1)
+        return builder.extract_element(least, _INDEX(0))
+
+    return types.float32(_LANES), build
+
+
+@intrinsic
+def column_sums(_: Any, lanes: Any) -> Any:
+    """The four sums of lanes 0, 4, 8, 12; of 1, 5, 9, 13; and so on."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        sums = _halve(builder, values[0], builder.fadd, 4)
+        parts = [builder.extract_element(sums, _INDEX(place)) for place in range(4)]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(types.float32, 4)(_LANES), build
+
+
+@intrinsic
+def total(_: Any, lanes: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.extract_element(_halve(builder, values[0], builder.fadd, 1), _INDEX(0))
+
+    return types.float32(_LANES), build

@@ -1,0 +1,1 @@
+"""Patch-based discrete registration (Dalca et al. 2016). Internal."""
