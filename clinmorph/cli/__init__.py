@@ -5,7 +5,7 @@ import sys
 import typer
 
 from clinmorph._version import __version__
-from clinmorph.cli import apply, atlas, bundle, demo, register
+from clinmorph.cli import apply, atlas, bundle, demo, finetune, register, simulate, train
 from clinmorph.errors import InputError, RegistrationError
 
 app = typer.Typer(
@@ -19,6 +19,9 @@ app.command()(register.register)
 app.command()(apply.apply)
 app.command()(demo.demo)
 app.add_typer(atlas.app, name="atlas")
+app.command()(simulate.simulate)
+app.command(context_settings=train.PASS_THROUGH)(train.train)
+app.command(context_settings=finetune.WITH_OVERRIDES)(finetune.finetune)
 app.add_typer(bundle.app, name="bundle")
 
 

@@ -1,0 +1,36 @@
+"""`clinmorph finetune`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+WITH_OVERRIDES = {"allow_extra_args": True, "ignore_unknown_options": True}
+
+
+def finetune(
+    context: typer.Context,
+    bundle: Annotated[str, typer.Argument(help="A bundle's name or folder.")],
+    cohort: Annotated[Path, typer.Argument(help="A folder or a table of raw scans, with labels or without.")],
+    output: Annotated[Path, typer.Option("-o", "--output", help="The new bundle's folder.")],
+    steps: Annotated[int, typer.Option(min=1, help="Training steps.")] = 300,
+    devices: Annotated[int, typer.Option(min=1, help="GPUs, or CPU processes if there is no GPU.")] = 1,
+    learning_rate: Annotated[
+        float | None, typer.Option(help="The default is a tenth of the recipe's.")
+    ] = None,
+) -> None:
+    """Fine-tune a bundle on your own scans. Run it again to resume.
+
+    Further options, such as --config configs/wandb.yaml, are those of `clinmorph train`.
+    """
+    from lightning_modules.finetune import finetune as run
+
+    run(
+        bundle,
+        cohort,
+        output,
+        steps=steps,
+        devices=devices,
+        learning_rate=learning_rate,
+        overrides=context.args,
+    )

@@ -1,0 +1,1 @@
+"""Networks in plain PyTorch. A bundle names its class by its full path."""

@@ -1,0 +1,66 @@
+"""Which scans of a cohort train, and which are held out."""
+
+import hashlib
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+from clinmorph.errors import InputError
+from clinmorph.io.cohorts import Case, read_cohort
+
+__all__ = ["Cohort"]
+
+_HELD_OUT = ("val", "valid", "validation")
+_PATIENT_COLUMNS = ("patient", "patient_id", "subject", "subject_id", "participant_id")
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Scans to train on.
+
+    Args:
+        path: a folder or a table.
+        copies: samples prepared from each training scan. More give more variety, and more weight.
+        slices: simulate thick slices: `clinical` slabs in any plane, or the `paper`'s one slice in seven.
+        synthesise: vary the anatomy and the contrast of labelled T1 scans, and strip some of their skull.
+    """
+
+    path: str
+    copies: int = 4
+    slices: Literal["none", "clinical", "paper"] = "none"
+    synthesise: bool = False
+
+
+def split_cohort(cohort: Cohort, held_out: float) -> tuple[list[Case], list[Case]]:
+    """Training and held-out cases: by the table's `split` column, or else a share of the patients."""
+    if cohort.copies < 1:
+        raise InputError(f"{cohort.path} needs at least one copy of each scan, not {cohort.copies}.")
+    cases = read_cohort(cohort.path)
+    splits = {case.id: case.fields.get("split", "train").lower() for case in cases}
+    for name, split in splits.items():
+        if split not in ("train", "training", "test", *_HELD_OUT):
+            raise InputError(f"{cohort.path} gives {name} the split {split!r}. Use train, val or test.")
+    cases = [case for case in cases if splits[case.id] != "test"]
+    held = {case.id for case in cases if splits[case.id] in _HELD_OUT} or _some_patients(cases, held_out)
+    if len(held) == len(cases):
+        raise InputError(f"{cohort.path} has no scan to train on: all are marked val or test.")
+    return [case for case in cases if case.id not in held], [case for case in cases if case.id in held]
+
+
+def _some_patients(cases: list[Case], share: float) -> set[str]:
+    """All the scans of a share of the patients: a follow-up scan in training would flatter the score."""
+    patients = {case.id: _patient(case) for case in cases}
+    if len(set(patients.values())) < 2:
+        patients = {case.id: case.id for case in cases}
+    ranked = sorted(set(patients.values()), key=lambda name: hashlib.sha256(name.encode()).digest())
+    count = min(max(round(share * len(ranked)), share > 0), len(ranked) - 1)
+    return {name for name, patient in patients.items() if patient in ranked[:count]}
+
+
+def _patient(case: Case) -> str:
+    """A patient column, or else the id up to its first number: `patient01_study2` is `patient01`."""
+    for column in _PATIENT_COLUMNS:
+        if column in case.fields:
+            return case.fields[column]
+    match = re.match(r"sub-[^_]+|\D*\d+", case.id)
+    return match[0] if match else case.id

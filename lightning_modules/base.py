@@ -1,0 +1,129 @@
+"""What every trainable model shares: the optimiser, logging, validation and the checkpoint's label."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from lightning import LightningModule
+from torch import Tensor, nn
+
+from clinmorph.errors import RegistrationError
+
+__all__ = ["BundleModule"]
+
+Batch = dict[str, Any]
+Measures = dict[str, float]
+
+
+class BundleModule(LightningModule):
+    """Trains one network, which becomes a bundle. A subclass gives the losses, measures and a picture.
+
+    Args:
+        network: one of the classes in `clinmorph.networks`.
+        learning_rate: Adam's highest rate.
+        warmup_steps: steps over which the rate rises, a fifth of the run at most.
+        final_rate: the share of the rate left at the last step, after a cosine decay. 1 keeps it constant.
+        weight_decay: AdamW's decoupled decay.
+        adam_eps: Adam's epsilon.
+    """
+
+    #: The kind of model, a key of `clinmorph.zoo.models.MODELS`.
+    kind: str
+    #: The measures that may judge a fine-tuning, best first. Higher is better.
+    scores: tuple[str, ...] = ("dice", "similarity")
+    #: Fine-tuning's learning rate, as a share of the recipe's.
+    finetune_rate = 0.1
+
+    def __init__(
+        self,
+        network: nn.Module,
+        learning_rate: float = 1e-3,
+        warmup_steps: int = 50,
+        final_rate: float = 0.02,
+        weight_decay: float = 0.0,
+        adam_eps: float = 1e-8,
+    ) -> None:
+        super().__init__()
+        self.network = network
+        self.learning_rate, self.warmup_steps, self.final_rate = learning_rate, warmup_steps, final_rate
+        self.weight_decay, self.adam_eps = weight_decay, adam_eps
+        self._measured: dict[int, Measures] = {}
+
+    @property
+    def input_shape(self) -> tuple[int, ...]:
+        """Channels, then the spatial shape, of one input of the network."""
+        raise NotImplementedError
+
+    def losses(self, batch: Batch) -> dict[str, Tensor]:
+        """The weighted terms of the loss, by name. Every batch must give the same names."""
+        raise NotImplementedError
+
+    def measures(self, batch: Batch) -> Measures:
+        """Figures for one held-out sample. Leave out those that it has no labels for."""
+        raise NotImplementedError
+
+    def picture(self, batch: Batch) -> np.ndarray | None:
+        """An RGB uint8 picture of the result on one held-out sample."""
+        return None
+
+    def settings(self) -> dict[str, Any]:
+        """Plain values that inference needs, for the bundle's metadata."""
+        return {}
+
+    def check_data(self, data: Any) -> None:
+        """Raise `InputError` if the DataModule does not suit this model."""
+
+    def forward(self, image: Tensor) -> Tensor:
+        return self.network(image)
+
+    def training_step(self, batch: Batch, batch_index: int) -> Tensor:
+        terms = self.losses(batch)
+        loss = torch.stack([term.float() for term in terms.values()]).sum()
+        if not loss.isfinite():
+            raise RegistrationError(
+                f"The loss is not finite at step {self.global_step}. Lower the learning rate."
+            )
+        self.log("train/loss", loss, sync_dist=True, prog_bar=True, batch_size=1)
+        self.log_dict({f"train/{name}": term for name, term in terms.items()}, sync_dist=True, batch_size=1)
+        return loss
+
+    def validation_step(self, batch: Batch, batch_index: int) -> None:
+        place = batch_index * self.trainer.world_size + self.global_rank
+        self._measured[int(batch["index"][0]) if "index" in batch else place] = self.measures(batch)
+
+    def on_validation_epoch_end(self) -> None:
+        # Gathered by sample: Lightning's sampler repeats some to even out the devices, and a device may
+        # hold no labelled one.
+        parts: list[Any] = [self._measured]
+        if self.trainer.world_size > 1:
+            parts *= self.trainer.world_size
+            torch.distributed.all_gather_object(parts, self._measured)
+        means = mean_measures({index: one for part in parts for index, one in part.items()}.values())
+        self._measured = {}
+        self.log_dict({f"val/{name}": value for name, value in means.items()}, sync_dist=True)
+
+    def configure_optimizers(self) -> Any:
+        trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        optimizer = torch.optim.AdamW(
+            trained, self.learning_rate, eps=self.adam_eps, weight_decay=self.weight_decay
+        )
+        steps = max(self.trainer.max_steps, 1)
+        warmup_steps = max(min(self.warmup_steps, steps // 5), 1)
+
+        def share(step: int) -> float:
+            decay = (1 + math.cos(math.pi * min(step / steps, 1))) / 2
+            return min((step + 1) / warmup_steps, 1) * (self.final_rate + (1 - self.final_rate) * decay)
+
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, share)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+
+def mean_measures(samples: Iterable[Measures]) -> Measures:
+    """Each measure's mean over the samples that have it."""
+    values: dict[str, list[float]] = {}
+    for measures in samples:
+        for name, value in measures.items():
+            values.setdefault(name, []).append(float(value))
+    return {name: float(np.mean(values[name])) for name in sorted(values)}

@@ -1,0 +1,72 @@
+"""The held-out score before and after fine-tuning, as a verdict and a page. Internal."""
+
+import base64
+import io
+import json
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from clinmorph.io.atomic import whole_file
+from clinmorph.report.pages import write_page
+from lightning_modules.base import Measures, mean_measures
+
+FORMAT_VERSION = 1
+# Less than this is within what another seed would give.
+_SMALLEST_GAIN = 0.002
+
+Evaluation = tuple[list[Measures], list[np.ndarray | None]]
+
+
+class Comparison:
+    def __init__(self, scores: Sequence[str], before: Evaluation, after: Evaluation) -> None:
+        self.before, self.after = mean_measures(before[0]), mean_measures(after[0])
+        self.score = next(name for name in scores if name in self.before)
+        self.pairs = [
+            (old[self.score], new[self.score])
+            for old, new in zip(before[0], after[0], strict=True)
+            if self.score in old
+        ]
+        self.pictures = list(zip(before[1], after[1], strict=True))
+        self.gained = self.after[self.score] - self.before[self.score] >= _SMALLEST_GAIN
+
+    @property
+    def verdict(self) -> str:
+        old, new, count = self.before[self.score], self.after[self.score], len(self.pairs)
+        figures = (
+            f"Held-out {self.score.replace('_', ' ')}: {old:.4f} before, {new:.4f} after ({new - old:+.4f}); "
+            f"better on {sum(b > a for a, b in self.pairs)} of {count} scan{'s' * (count > 1)}."
+        )
+        if not self.gained:
+            return f"{figures} Nothing was gained: keep the bundle that you started from."
+        if "dice" not in self.score:
+            return f"{figures} The images match better. Without labels that does not prove better anatomy."
+        return f"{figures} Fine-tuning helped."
+
+    def write(self, folder: Path, trained_scans: int) -> Path:
+        summary = {
+            "format_version": FORMAT_VERSION,
+            "score": self.score,
+            "gained": self.gained,
+            "before": self.before,
+            "after": self.after,
+            "score_by_scan": self.pairs,
+            "trained_scans": trained_scans,
+        }
+        with whole_file(folder / "finetune.json") as partial:
+            partial.write_text(json.dumps(summary, indent=1) + "\n", encoding="utf-8")
+        pictures = [
+            (_png(old), _png(new)) for old, new in self.pictures if old is not None and new is not None
+        ]
+        write_page(
+            folder / "report.html", "finetune.html", verdict=self.verdict, pictures=pictures, **summary
+        )
+        return folder / "report.html"
+
+
+def _png(picture: np.ndarray) -> str:
+    content = io.BytesIO()
+    Image.fromarray(picture).save(content, "PNG")
+    return base64.b64encode(content.getvalue()).decode()
