@@ -1,16 +1,27 @@
 """`clinmorph register`."""
 
+import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from clinmorph.cli.many_scans import register_many
 from clinmorph.cli.one_scan import register_one
+from clinmorph.errors import InputError
 
 
 def register(
-    scan: Annotated[Path, typer.Argument(help="An image file or a DICOM folder.")],
-    output: Annotated[Path, typer.Option("--output", "-o", help="The result folder.")],
+    scans: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="SCAN...",
+            help="Image files, DICOM folders, folders of scans, BIDS data sets, or CSV or TSV tables.",
+        ),
+    ],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="The result folder. A cohort gets a folder a scan in it.")
+    ],
     method: Annotated[
         str, typer.Option(help="auto, affine, sparsevm, voxelmorph, flowreg, patch or inspire.")
     ] = "auto",
@@ -22,24 +33,60 @@ def register(
     atlas: Annotated[Path | None, typer.Option(help="A folder from `clinmorph atlas build`.")] = None,
     lesions: Annotated[Path | None, typer.Option(help="A mask to leave out of the similarity.")] = None,
     confidence: Annotated[Path | None, typer.Option(help="The acquired voxels of a resampled scan.")] = None,
+    series: Annotated[
+        str | None, typer.Option(help="A DICOM series: its number or a part of its name.")
+    ] = None,
+    volume: Annotated[
+        int | None, typer.Option(min=0, help="One of several volumes or echoes, from 0.")
+    ] = None,
     device: Annotated[str, typer.Option(help="A PyTorch device, such as cpu or cuda.")] = "cpu",
-    threads: Annotated[int | None, typer.Option(min=1, help="Threads to use. Default: all cores.")] = None,
+    threads: Annotated[int | None, typer.Option(min=1, help="Threads a scan. Default: all cores.")] = None,
+    workers: Annotated[
+        int, typer.Option(min=1, help="Local processes for a cohort. They share the cores.")
+    ] = 1,
+    scheduler: Annotated[
+        str | None, typer.Option(help="The address of a Dask scheduler, for a cohort.")
+    ] = None,
     seed: Annotated[int, typer.Option(min=0, help="For methods that sample at random.")] = 0,
 ) -> None:
-    """Register a raw scan to the atlas, and write labels, transforms and a report."""
-    register_one(
-        scan,
-        output,
-        threads,
-        method=method,
-        refine=refine,
-        bundle=bundle,
-        preset=preset,
-        to=to,
-        labels=labels,
-        atlas=atlas,
-        lesions=lesions,
-        confidence=confidence,
-        device=device,
-        seed=seed,
-    )
+    """Register raw scans to the atlas, and write labels, transforms and a report.
+
+    A cohort also gets summary.csv and index.html. Running it again skips the scans that are finished.
+    """
+    _import_nibabel_quickly()
+    from clinmorph.io.cohorts import is_one_scan
+
+    arguments: dict[str, Any] = {
+        "method": method,
+        "refine": refine,
+        "bundle": bundle,
+        "preset": preset,
+        "to": to,
+        "labels": labels,
+        "atlas": atlas,
+        "series": series,
+        "volume": volume,
+        "device": device,
+        "seed": seed,
+    }
+    if len(scans) == 1 and is_one_scan(scans[0]):
+        if scheduler is not None:
+            raise InputError(f"--scheduler is for a cohort, and {scans[0]} is one scan. List it in a table.")
+        register_one(scans[0], output, threads, lesions=lesions, confidence=confidence, **arguments)
+        return
+    for column, mask in (("lesions", lesions), ("confidence", confidence)):
+        if mask is not None:
+            raise InputError(
+                f"--{column} is one scan's mask. A cohort needs a table with the columns image and {column}."
+            )
+    register_many(scans, output, workers=workers, scheduler=scheduler, threads=threads, **arguments)
+
+
+def _import_nibabel_quickly() -> None:
+    """nibabel loads pydicom, a twentieth of a whole run, only to parse a header extension that we ignore."""
+    if "pydicom" not in sys.modules:
+        sys.modules["pydicom"] = None  # type: ignore[assignment]
+        try:
+            import nibabel  # noqa: F401
+        finally:
+            del sys.modules["pydicom"]

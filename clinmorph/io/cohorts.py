@@ -223,7 +223,9 @@ def _study_and_series(path: Path) -> tuple[tuple[str, str], str]:
 
 
 def _is_output(folder: Path) -> bool:
-    return any(os.path.exists(folder / name) for name in ("result.json", "to_atlas.nii.gz", ".clinmorph"))
+    return any(
+        os.path.exists(folder / name) for name in ("result.json", "to_atlas.nii.gz", ".clinmorph.lock")
+    )
 
 
 def _from_folder(folder: Path) -> list[Case]:

@@ -11,11 +11,13 @@ PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
 VOLUME_SUFFIXES = (*NIBABEL_SUFFIXES, *ITK_SUFFIXES)
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls", ".ods")
 
+_IMAGE_SUFFIXES = (*VOLUME_SUFFIXES, *PICTURE_SUFFIXES)
+
 
 def image_suffix(path: Path) -> str:
     """The image extension in lower case, such as `.nii.gz`, or an empty string."""
     name = path.name.lower()
-    return next((suffix for suffix in (*VOLUME_SUFFIXES, *PICTURE_SUFFIXES) if name.endswith(suffix)), "")
+    return next((suffix for suffix in _IMAGE_SUFFIXES if name.endswith(suffix)), "")
 
 
 def image_stem(path: Path) -> str:
@@ -69,9 +71,10 @@ def text_header(path: Path) -> str:
 
 
 def files_of(path: Path) -> list[Path]:
-    """Every file that reading the image at `path` depends on."""
+    """Every file that reading the image at `path` depends on. In a folder, those that could be DICOM."""
     if path.is_dir():
-        return list(files_under(path))
+        others = (".json", ".html", ".csv", ".txt", *(s for s in _IMAGE_SUFFIXES if s != ".img"))
+        return [file for file in files_under(path) if not file.name.lower().endswith(others)]
     suffix = image_suffix(path)
     if suffix.startswith((".hdr", ".img")):
         parts = (sibling(path, kinds) for kinds in ((".hdr", ".hdr.gz"), (".img", ".img.gz"), (".mat",)))

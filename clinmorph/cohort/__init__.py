@@ -1,0 +1,1 @@
+"""Internal. Register many scans: resume, workers, and the summary."""

@@ -1,0 +1,50 @@
+"""How one scan of a cohort ended."""
+
+from array import array
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+Status = Literal["failed", "check", "pending", "ok"]
+WORST_FIRST: tuple[Status, ...] = ("failed", "check", "pending", "ok")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A row of the summary. Volumes are kept in arrays, as a run holds thousands of these.
+
+    Attributes:
+        reasons: they are stored, so they hold no path and no text from the scan's files.
+        message: the whole error, for the terminal only.
+        has_result: whether the scan's folder is finished. A failed registration can have one.
+        was_skipped: whether an earlier run made that result.
+    """
+
+    status: Status
+    reasons: tuple[str, ...] = ()
+    message: str = ""
+    warnings: tuple[str, ...] = ()
+    has_result: bool = False
+    was_skipped: bool = False
+    fit: float | None = None
+    lesions_ml: float | None = None
+    label_ids: "array[int]" = field(default_factory=lambda: array("q"))
+    volumes_ml: "array[float]" = field(default_factory=lambda: array("d"))
+
+    @classmethod
+    def of_result(cls, result: dict[str, Any], was_skipped: bool) -> "Outcome":
+        """From the content of a result.json."""
+        quality, volumes_ml = result["quality"], result["volumes_ml"]
+        return cls(
+            quality["status"],
+            tuple(quality["reasons"]),
+            warnings=tuple(result["warnings"]),
+            has_result=True,
+            was_skipped=was_skipped,
+            fit=quality["fit"],
+            lesions_ml=(result["lesions"] or {}).get("volume_ml_in_scan"),
+            label_ids=array("q", map(int, volumes_ml)),
+            volumes_ml=array("d", volumes_ml.values()),
+        )
+
+
+WORKER_DIED = Outcome("failed", ("Each process that tried this scan died. It may need more memory.",))

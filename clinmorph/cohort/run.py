@@ -1,0 +1,88 @@
+"""Register a cohort: skip what is finished, run the rest, and keep the summary true as it goes."""
+
+import sys
+import time
+from collections.abc import Generator, Sequence
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+from typing import Any
+
+from clinmorph.cohort.cluster import connected, run_on_cluster
+from clinmorph.cohort.folder import check_outputs, claimed
+from clinmorph.cohort.job import Job, earlier_outcome, run_job
+from clinmorph.cohort.outcome import Outcome
+from clinmorph.cohort.processes import run_in_processes
+from clinmorph.cohort.progress import shown_progress
+from clinmorph.cohort.settings import check_settings, load_once
+from clinmorph.cohort.summary import write_summary
+from clinmorph.errors import InputError
+from clinmorph.io.cohorts import read_cohorts
+from clinmorph.methods import choose_method
+from clinmorph.parallel import available_cores, set_thread_count
+
+_SUMMARY_EVERY_S = 60
+
+
+def register_cohort(
+    sources: Sequence[Path],
+    output: Path,
+    *,
+    workers: int = 1,
+    scheduler: str | None = None,
+    threads: int | None = None,
+    **arguments: Any,
+) -> dict[str, Outcome]:
+    """The outcome of each id. `arguments` go to `clinmorph.register`; `threads` is for each worker."""
+    if scheduler is not None and workers > 1:
+        raise InputError("Give --workers or --scheduler, not both: a cluster has its own workers.")
+    cases = read_cohorts(sources)
+    settings = check_settings(**arguments)
+    if scheduler is None:  # a cluster's devices are not this machine's
+        choose_method(settings.arguments["method"], None, None, settings.arguments["device"])
+    output = output.absolute()
+    jobs = [Job(case, output / case.folder_name, settings) for case in cases]
+    check_outputs(output, jobs, sources)
+    atlas = load_once(settings)
+    outcomes: dict[str, Outcome] = {}
+
+    def summarise() -> None:
+        write_summary(
+            output, [(case, outcomes[case.id]) for case in cases], atlas.label_names if atlas else {}
+        )
+
+    with ExitStack() as stack:
+        client = None if scheduler is None else stack.enter_context(connected(scheduler))
+        stack.enter_context(claimed(output, jobs))
+        outcomes |= {job.case.id: earlier_outcome(job) or Outcome("pending") for job in jobs}
+        pending = [job for job in jobs if outcomes[job.case.id].status == "pending"]
+        summarise()  # now, so that a killed run leaves no summary that tells of other settings
+        finished = len(jobs) - len(pending)
+        print(f"Registering {len(pending)} of {len(jobs)} scans; {finished} are finished.", file=sys.stderr)
+        ends = run_on_cluster(pending, client, threads) if client else _run_locally(pending, workers, threads)
+        try:
+            with closing(ends), shown_progress(finished, len(jobs)) as report:
+                last_summary = time.monotonic()
+                for job, outcome in ends:
+                    outcomes[job.case.id] = outcome
+                    report(job.case, outcome)
+                    if time.monotonic() - last_summary > _SUMMARY_EVERY_S:
+                        summarise()
+                        last_summary = time.monotonic()
+        except BaseException:
+            with suppress(OSError):
+                summarise()
+            raise
+        summarise()
+    return outcomes
+
+
+def _run_locally(
+    jobs: list[Job], workers: int, threads: int | None
+) -> Generator[tuple[Job, Outcome], None, None]:
+    if workers > 1 and jobs:
+        workers = min(workers, len(jobs))
+        yield from run_in_processes(jobs, workers, threads or max(1, available_cores() // workers))
+        return
+    if threads:
+        set_thread_count(threads)
+    yield from ((job, run_job(job)) for job in jobs)

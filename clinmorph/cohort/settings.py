@@ -1,0 +1,96 @@
+"""The options that all scans of a run share, and a digest of everything that they stand for."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from clinmorph._version import __version__
+from clinmorph.atlas import Atlas, load_atlas
+from clinmorph.atlas.model import SHIPPED_FOLDER as SHIPPED_ATLAS
+from clinmorph.errors import InputError
+from clinmorph.io import read_labels, read_scan
+from clinmorph.io.formats import files_of, files_under
+from clinmorph.methods import METHODS, choose_method
+from clinmorph.zoo import catalogue, find_bundle, load_network
+
+_DEFAULTS = {"method": "auto", "refine": False, "device": "cpu", "seed": 0}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`arguments` are those of `clinmorph.register`. Their paths are absolute, for workers elsewhere."""
+
+    digest: str
+    arguments: dict[str, Any] = field(compare=False)
+
+    @property
+    def paths(self) -> dict[str, Path]:
+        return {name: value for name, value in self.arguments.items() if isinstance(value, Path)}
+
+
+def check_settings(**arguments: Any) -> Settings:
+    """Refuse bad options once, before any scan is tried or any earlier result is replaced."""
+    given = {name: value for name, value in arguments.items() if value is not None}
+    arguments = _DEFAULTS | {name: v.absolute() if isinstance(v, Path) else v for name, v in given.items()}
+    bundle, to, labels = (arguments.get(name) for name in ("bundle", "to", "labels"))
+    arguments["method"] = choose_method(arguments["method"], bundle, arguments.get("preset"), "cpu")
+    if bundle is not None:
+        load_network(bundle)
+        if find_bundle(bundle).parent != catalogue.SHIPPED_FOLDER:
+            arguments["bundle"] = find_bundle(bundle)
+    if to is None and labels is not None:
+        raise InputError(f"{labels} labels the image of --to, which is missing.")
+    if to is not None and "atlas" in arguments:
+        raise InputError("Give --to or --atlas, not both.")
+    if to is None:
+        load_atlas(arguments.get("atlas"))
+    else:
+        read_scan(to)
+    if labels is not None:
+        read_labels(labels)
+    return Settings(_digest(arguments), arguments)
+
+
+@lru_cache(maxsize=1)
+def load_once(settings: Settings) -> Atlas | None:
+    """The atlas, unless `--to` takes its place. A cluster's worker must find what the client found."""
+    if _digest(settings.arguments) != settings.digest:
+        raise InputError("The worker has another version of clinmorph, its atlas or its weights. Run again.")
+    return None if "to" in settings.arguments else load_atlas(settings.arguments.get("atlas"))
+
+
+def content_digest(files: Iterable[Path]) -> str:
+    """Of the files' bytes, not of their names or dates."""
+    digests = []
+    for path in files:
+        with path.open("rb") as file:
+            digests.append(hashlib.file_digest(file, "sha256").digest())
+    return hashlib.sha256(b"".join(sorted(digests))).hexdigest()
+
+
+def _digest(arguments: dict[str, Any]) -> str:
+    described = {"version": __version__, **arguments}
+    if "to" not in arguments:
+        described["atlas"] = content_digest(files_under(arguments.get("atlas", SHIPPED_ATLAS)))
+    bundles = [described.pop("bundle", None), *METHODS[arguments["method"]].bundles]
+    described["weights"] = [_bundle_digest(bundle) for bundle in bundles if bundle is not None]
+    text = json.dumps(described, sort_keys=True, default=_path_digest)
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _path_digest(path: Path) -> str:
+    return content_digest(files_of(path))
+
+
+def _bundle_digest(bundle: str | os.PathLike[str]) -> str | None:
+    try:
+        folder = find_bundle(bundle)
+    except InputError:  # a method that needs it will say so
+        return None
+    files = (folder / name for name in (catalogue.METADATA, catalogue.INFERENCE, catalogue.WEIGHTS))
+    return content_digest(filter(Path.is_file, files))
