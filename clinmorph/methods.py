@@ -56,6 +56,9 @@ METHODS = {
     "inspire": Method("clinmorph.solvers.inspire.solve:register_inspire", presets=("brain", "retina")),
     "sparsevm": Method("clinmorph.solvers.dense_network:sparsevm", bundles=("sparsevm",)),
     "voxelmorph": Method("clinmorph.solvers.dense_network:voxelmorph", bundles=("voxelmorph",)),
+    "flowreg": Method(
+        "clinmorph.solvers.flowreg:flowreg", ("flowreg_a", "flowreg_o"), ("affine",), rigid_start=True
+    ),
 }
 
 

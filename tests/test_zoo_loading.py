@@ -96,8 +96,11 @@ def test_a_pickle_that_would_run_code_is_refused(bundle):
         (lambda weights: {"state_dict": weights, "epoch": 1}, "not a flat state dict"),
         (lambda weights: {f"network.{key}": value for key, value in weights.items()}, "is missing"),
         (lambda weights: weights | {"extra": torch.zeros(1)}, "extra is not part"),
-        (lambda weights: weights | {"coarsest_flow.bias": torch.zeros(3)}, r"\(3,\), not \(2,\)"),
-        (lambda weights: weights | {"coarsest_flow.bias": torch.full([2], torch.nan)}, "not finite"),
+        (lambda weights: weights | {"coarsest_flow.convolution.bias": torch.zeros(3)}, r"\(3,\), not \(2,\)"),
+        (
+            lambda weights: weights | {"coarsest_flow.convolution.bias": torch.full([2], torch.nan)},
+            "not finite",
+        ),
     ],
 )
 def test_weights_that_do_not_fit_are_refused(bundle, change, message):

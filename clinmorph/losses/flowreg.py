@@ -54,7 +54,6 @@ def flow_terms(
     moving: Tensor,
     alpha: float = 0.2,
     weights: Tensor | None = None,
-    smoothness_alpha: float | None = None,
 ) -> FlowTerms:
     """Score each flow, coarsest first, on the slices reduced to its scale. The scales count equally."""
     terms = []
@@ -64,7 +63,7 @@ def flow_terms(
             weights = None if weights is None else halved(weights)
         warped = warp_slices(moving, flow)
         photometric = photometric_loss(fixed, warped, alpha, weights)
-        smoothness = flow_smoothness(flow, alpha if smoothness_alpha is None else smoothness_alpha)
+        smoothness = flow_smoothness(flow, alpha)
         terms.append(torch.stack([photometric, correlation_loss(fixed, warped, weights), smoothness]))
     return FlowTerms(*torch.stack(terms).mean(0))
 

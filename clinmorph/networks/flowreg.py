@@ -76,12 +76,12 @@ class FlowRegO(nn.Module):
             self.encoder.append(nn.Sequential(*layers))
             channels.append(outputs)
         inputs = channels.pop()
-        self.coarsest_flow = _flow_layer(inputs)
+        self.coarsest_flow = _FlowLayer(inputs)
         self.decoder = nn.ModuleList()
         for filters, skipped in zip(_DECODER_FILTERS, reversed(channels), strict=True):
             stage = _DecoderStage(inputs, _narrowed(filters, width), skipped)
             self.decoder.append(stage)
-            inputs = stage.flow.in_channels
+            inputs = stage.flow.convolution.in_channels
 
     def forward(self, pair: Tensor) -> Tensor:
         return self.flows(pair)[-1]
@@ -92,18 +92,18 @@ class FlowRegO(nn.Module):
         for stage in self.encoder:
             skips.append(stage(skips[-1]))
         features = skips.pop()
-        flows = [self.coarsest_flow(features).float()]
+        flows = [self.coarsest_flow(features)]
         for stage in self.decoder:
             features, flow = stage(features, flows[-1], skips.pop())
             flows.append(flow)
-        return flows
+        return [flow / 2.0 ** (len(flows) - 1 - level) for level, flow in enumerate(flows)]
 
 
 class _DecoderStage(nn.Module):
     """Enlarge the features and the flow, join them to the encoder's, and predict the next flow.
 
     The prediction is added to the coarser flow, enlarged linearly in float32. So every level starts
-    from the one before it, and a short training already gives smooth flows.
+    from the one before it, and a short training already gives smooth flows. They are in the finest pixels.
     """
 
     def __init__(self, inputs: int, filters: int, skipped: int) -> None:
@@ -111,7 +111,7 @@ class _DecoderStage(nn.Module):
         self.up_features = nn.ConvTranspose2d(inputs, filters, 4, 2, 1)
         nn.init.normal_(self.up_features.weight, std=(2 / (4 * inputs)) ** 0.5)  # 4 of 16 taps reach a pixel
         self.up_flow = nn.ConvTranspose2d(2, 2, 4, 2, 1)
-        self.flow = _flow_layer(skipped + filters + 2)
+        self.flow = _FlowLayer(skipped + filters + 2)
         self.leak = _LEAK
 
     def forward(self, features: Tensor, flow: Tensor, skip: Tensor) -> tuple[Tensor, Tensor]:
@@ -121,7 +121,22 @@ class _DecoderStage(nn.Module):
             [skip.to(larger.dtype), larger, self.up_flow(flow)[:, :, :height, :width]], dim=1
         )
         coarse = functional.interpolate(flow, scale_factor=2.0, mode="bilinear")[:, :, :height, :width]
-        return features, 2 * coarse + self.flow(features).float()
+        return features, coarse + self.flow(features)
+
+
+class _FlowLayer(nn.Module):
+    """A flow that starts near zero, and learns at one pace however many channels feed it."""
+
+    def __init__(self, inputs: int) -> None:
+        super().__init__()
+        self.convolution = nn.Conv2d(inputs, 2, 3, padding=1)
+        self.gain = 2 / inputs**0.5
+        assert self.convolution.bias is not None
+        nn.init.normal_(self.convolution.weight, std=1e-3)
+        nn.init.zeros_(self.convolution.bias)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self.gain * self.convolution(features).float()
 
 
 def warp_slices(slices: Tensor, flow: Tensor) -> Tensor:
@@ -148,11 +163,3 @@ def _initialised(convolution: nn.Conv2d | nn.Conv3d) -> nn.Module:
     nn.init.kaiming_normal_(convolution.weight, nonlinearity="relu")
     nn.init.zeros_(convolution.bias)
     return convolution
-
-
-def _flow_layer(inputs: int) -> nn.Conv2d:
-    layer = nn.Conv2d(inputs, 2, 3, padding=1)
-    assert layer.bias is not None
-    nn.init.normal_(layer.weight, std=1e-5)
-    nn.init.zeros_(layer.bias)
-    return layer

@@ -1,0 +1,31 @@
+# The shipped FlowReg-A bundle: half the paper's width, on 4 mm voxels.
+output: runs/flowreg_a
+model:
+  class_path: lightning_modules.flowreg.FlowRegAModule
+  init_args:
+    network:
+      class_path: clinmorph.networks.flowreg.FlowRegA
+      init_args: {shape: [44, 52, 44], width: 0.5, in_plane_layers: 0}
+    voxel_mm: [4.0, 4.0, 4.0]
+    voxel_stride: 5
+    dice_weight: 1.0
+    learning_rate: 0.001
+data:
+  class_path: lightning_modules.flowreg_data.RigidVolumes
+  init_args:
+    cohorts:
+      - {path: ../shared/data/ixi, copies: 3, slices: clinical, synthesise: true}
+      - {path: ../shared/data/ljubljana, copies: 5, slices: clinical}
+    cache: runs/cache
+    shape: [44, 52, 44]
+    voxel_mm: [4.0, 4.0, 4.0]
+    spacing_mm: 3.0
+    batch_size: 4
+trainer:
+  max_steps: 3000
+  precision: bf16-mixed
+  gradient_clip_val: 1.0
+  val_check_interval: 500
+card:
+  summary: FlowReg-A predicts the affine from a rigidly aligned brain MRI scan to clinmorph's atlas.
+  data: [ixi, ljubljana]

@@ -1,0 +1,35 @@
+# FlowReg-O at the size and with the losses and optimiser of Mocanu et al. 2021. For a GPU.
+output: runs/flowreg_o_paper
+model:
+  class_path: lightning_modules.flowreg.FlowRegOModule
+  init_args:
+    network:
+      class_path: clinmorph.networks.flowreg.FlowRegO
+      init_args: {width: 1.0}
+    spacing_mm: 1.0
+    side: 256
+    alpha: 0.2
+    photometric_weight: 1.0
+    correlation_weight: 1.0
+    smoothness_weight: 0.5
+    dice_weight: 0.0
+    learning_rate: 0.0001
+    warmup_steps: 0
+    final_rate: 1.0
+data:
+  class_path: lightning_modules.flowreg_data.AxialSlices
+  init_args:
+    cohorts:
+      - {path: ../shared/data/ixi, copies: 4, slices: clinical, synthesise: true}
+      - {path: ../shared/data/ljubljana, copies: 5, slices: clinical}
+    cache: runs/cache
+    spacing_mm: 1.0
+    batch_size: 8
+    slices: 8
+    workers: 4
+trainer:
+  max_steps: 32000  # about the paper's 10 epochs
+  val_check_interval: 1000
+card:
+  summary: FlowReg-O at its published size.
+  data: [ixi, ljubljana]
