@@ -17,8 +17,9 @@ import numpy as np
 from scipy import ndimage
 
 from benchmarks.thick_slices import acquire
-from clinmorph.atlas.labels import CORTEX_IDS, OUTER_FLUID_IDS, merge_white_matter
+from clinmorph.atlas.labels import OUTER_FLUID_IDS
 from clinmorph.errors import InputError
+from clinmorph.evaluation.truth import with_merged_white_matter
 from clinmorph.io.nifti import save_nifti
 
 DEFAULT_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -65,7 +66,7 @@ def load_cases(
         if not all(file.exists() for file in files):
             image, labels = (nib.Nifti1Image.from_filename(source / row[key]) for key in ("image", "labels"))
             if is_validation:
-                labels = _with_merged_white_matter(labels)
+                labels = nib.Nifti1Image(with_merged_white_matter(np.asarray(labels.dataobj)), labels.affine)
             if strip:
                 image = _skull_stripped(image, labels)
             thick = acquire(image, labels, thickness_mm, spacing_mm, seed=zlib.crc32(name.encode()))
@@ -87,15 +88,6 @@ def _oasis_rows(folder: Path) -> list[dict[str, str]]:
     """Alternately from each end of the table, so that a limited run has young and old brains."""
     rows = _rows(folder)
     return [rows[place // 2 if place % 2 == 0 else -1 - place // 2] for place in range(len(rows))]
-
-
-def _with_merged_white_matter(image: nib.Nifti1Image) -> nib.Nifti1Image:
-    labels = np.asarray(image.dataobj).astype(np.uint8)
-    # The heads are not aligned, so the corpus callosum takes the side of the nearest cortex.
-    nearest = ndimage.distance_transform_edt(
-        ~np.isin(labels, CORTEX_IDS), return_distances=False, return_indices=True
-    )
-    return nib.Nifti1Image(merge_white_matter(labels, labels[tuple(nearest)] % 2 == 0), image.affine)
 
 
 def _skull_stripped(image: nib.Nifti1Image, labels: nib.Nifti1Image) -> nib.Nifti1Image:

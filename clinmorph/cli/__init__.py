@@ -5,7 +5,7 @@ import sys
 import typer
 
 from clinmorph._version import __version__
-from clinmorph.cli import apply, atlas, bundle, demo, finetune, register, simulate, train
+from clinmorph.cli import apply, atlas, bundle, demo, evaluate, finetune, register, simulate, train
 from clinmorph.errors import InputError, RegistrationError
 
 app = typer.Typer(
@@ -22,6 +22,7 @@ app.add_typer(atlas.app, name="atlas")
 app.command()(simulate.simulate)
 app.command(context_settings=train.PASS_THROUGH)(train.train)
 app.command(context_settings=finetune.WITH_OVERRIDES)(finetune.finetune)
+app.command()(evaluate.evaluate)
 app.add_typer(bundle.app, name="bundle")
 
 

@@ -1,0 +1,129 @@
+"""Measure every method on every scan, holding one scan's images at a time."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from clinmorph.atlas import Atlas, load_atlas
+from clinmorph.errors import InputError
+from clinmorph.evaluation.averages import Averages
+from clinmorph.evaluation.registered import Registered, atlas_of, load_registered
+from clinmorph.evaluation.scan_measures import measure_scan
+from clinmorph.evaluation.sources import Source, Sources
+from clinmorph.evaluation.truth import Truth, read_truth
+from clinmorph.io.cohorts import Case
+
+
+@dataclass(frozen=True)
+class Row:
+    """`status` is the result's own (ok, check, failed), or missing. `values` lacks what was not measured."""
+
+    id: str
+    method: str
+    status: str
+    values: dict[str, float] = field(default_factory=dict)
+
+
+class Evaluation:
+    """The rows and running averages of a comparison.
+
+    Attributes:
+        notes: what the user must know of scans that could not be paired.
+        truth_kinds: those of labels, brain, ventricles and lesions that at least one scan had.
+    """
+
+    def __init__(self, sources: Sources, cases: Sequence[Case], atlas: Path | None) -> None:
+        self.sources, self.cases = sources, {case.id: case for case in cases}
+        self.ids = list(dict.fromkeys([*self.cases, *(name for by_id in sources.values() for name in by_id)]))
+        self.atlases = _atlases(sources, atlas)
+        self.averages = {method: Averages(atlas.grid) for method, atlas in self.atlases.items()}
+        self.rows: list[Row] = []
+        self.structures: list[str] = []
+        self.truth_kinds: set[str] = set()
+        self.notes = self._check_pairing()
+
+    def run(self, progress: Callable[[str, float], None]) -> None:
+        for place, name in enumerate(self.ids):
+            progress("measuring", place / len(self.ids))
+            truths: dict[bool, Truth] = {}
+            self.rows += [self._measure(method, name, truths) for method in self.sources]
+
+    def values(self, method: str, column: str) -> dict[str, float]:
+        """By id, for the scans that have that measure."""
+        return {
+            row.id: row.values[column] for row in self.rows if row.method == method and column in row.values
+        }
+
+    def load(self, method: str, name: str, truths: dict[bool, Truth]) -> tuple[Registered, Truth | None]:
+        """`truths` keeps this scan's truth from one method to the next."""
+        atlas, source, truth = self.atlases[method], self.sources[method][name], None
+        if name in self.cases:
+            anatomical = atlas.brain is not None
+            if anatomical not in truths:
+                truths[anatomical] = read_truth(self.cases[name], anatomical)
+            truth = truths[anatomical]
+        result = load_registered(source, truth.scan if truth else None, atlas)
+        if truth and not result.scan_grid.matches(truth.scan.grid):
+            raise InputError(
+                f"{self.cases[name].image} is not on the grid of the result {source.folder}. "
+                f"Is {name} the same scan in both?"
+            )
+        return result, truth
+
+    def _measure(self, method: str, name: str, truths: dict[bool, Truth]) -> Row:
+        source = self.sources[method].get(name, Source())
+        if not _has_result(source):
+            return Row(name, method, source.status)
+        result, truth = self.load(method, name, truths)
+        measured = measure_scan(result, truth)
+        self.averages[method].add(measured.maps, result.confidence, measured.in_view)
+        self.structures += [
+            structure for structure in measured.structures if structure not in self.structures
+        ]
+        if truth:
+            self.truth_kinds |= {*truth.masks, *(["labels"] if truth.labels is not None else [])}
+        values = {column: value for column, value in measured.values.items() if math.isfinite(value)}
+        return Row(name, method, result.status, values)
+
+    def _check_pairing(self) -> list[str]:
+        notes = []
+        for method, by_id in self.sources.items():
+            if self.cases and not self.cases.keys() & by_id.keys():
+                raise InputError(
+                    f"{method} has no result for any id of the truth ({_some(list(self.cases))}). "
+                    f"Its own ids are {_some(list(by_id))}."
+                )
+            if lacking := [name for name in self.ids if not _has_result(by_id.get(name, Source()))]:
+                notes.append(f"{method} has no result for {_some(lacking)}: counted, but in no mean or test.")
+        if self.cases and (unknown := [name for name in self.ids if name not in self.cases]):
+            notes.append(f"The truth does not list {_some(unknown)}: only measures without masks are given.")
+        if not any(_has_result(source) for by_id in self.sources.values() for source in by_id.values()):
+            raise InputError(f"No scan has a result in {', '.join(self.sources)}.")
+        if len({atlas.image_path for atlas in self.atlases.values()}) > 1:
+            notes.append(
+                "The methods used different atlases, so their measures in atlas space may not compare."
+            )
+        return notes
+
+
+def _has_result(source: Source) -> bool:
+    return bool(source.folder or source.transforms)
+
+
+def _some(ids: list[str]) -> str:
+    return ", ".join(ids[:8]) + (f" and {len(ids) - 8} more" if len(ids) > 8 else "")
+
+
+def _atlases(sources: Sources, folder: Path | None) -> dict[str, Atlas]:
+    """Each method's atlas. Another tool is taken to have used the same one as the first of ours."""
+    if folder is not None:
+        return dict.fromkeys(sources, load_atlas(folder))
+    atlases: dict[str, Atlas] = {}
+    for method, by_id in sources.items():
+        for result in filter(None, (source.folder for source in by_id.values())):
+            atlas = atlas_of(result)
+            if atlases.setdefault(method, atlas).image_path != atlas.image_path:
+                raise InputError(f"{result} has another atlas or target than the other results of {method}.")
+    usual = next(iter(atlases.values())) if atlases else load_atlas()
+    return {method: atlases.get(method, usual) for method in sources}

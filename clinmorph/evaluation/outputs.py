@@ -1,0 +1,160 @@
+"""Run an evaluation and write its folder."""
+
+import base64
+import json
+import math
+import re
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+from clinmorph._version import __version__
+from clinmorph.errors import InputError
+from clinmorph.evaluation import summary
+from clinmorph.evaluation.cohort_measures import Evaluation
+from clinmorph.evaluation.gallery import MAP_FILES, draw_figures
+from clinmorph.evaluation.measures import MEASURES, structure_column
+from clinmorph.evaluation.sources import find_sources
+from clinmorph.io import write_image
+from clinmorph.io.atomic import check_output_folder, refuse_overwriting, whole_folder
+from clinmorph.io.cohorts import read_cohort
+from clinmorph.io.tables import write_table
+from clinmorph.methods import no_progress
+from clinmorph.report.pages import write_page
+from clinmorph.results import RESULT
+
+FORMAT_VERSION = 1
+MANIFEST = "evaluation.json"
+_TABLES_AND_PAGE = ("metrics.csv", "summary.csv", "summary.md", "comparisons.csv", "report.html")
+
+
+def evaluate(
+    folders: Sequence[Path],
+    output: Path,
+    truth: Path | None = None,
+    names: Sequence[str] = (),
+    atlas: Path | None = None,
+    progress: Callable[[str, float], None] = no_progress,
+) -> tuple[Evaluation, str]:
+    """Write `output`, whole or not at all. Returns the evaluation and its summary in Markdown."""
+    cases = [] if truth is None else read_cohort(truth)
+    sources = find_sources(folders, names, cases)
+    check_output_folder(output)
+    if (output / RESULT).exists() or any(output.exists() and output.samefile(folder) for folder in folders):
+        raise InputError(
+            f"{output} holds registrations, whose report and summary would be replaced. Choose another."
+        )
+    refuse_overwriting([truth] if truth else [], [output / name for name in _TABLES_AND_PAGE])
+    stale = _earlier_files(output)
+    evaluation = Evaluation(sources, cases, atlas)
+    evaluation.run(progress)
+
+    progress("statistics and figures", 1.0)
+    with whole_folder(output, marker=MANIFEST, stale=stale) as partial:
+        text = _write(evaluation, partial)
+    return evaluation, text
+
+
+def _write(evaluation: Evaluation, folder: Path) -> str:
+    summaries, comparisons = summary.summaries(evaluation), summary.comparisons(evaluation)
+    text = summary.markdown(evaluation, summaries)
+    _write_metrics(evaluation, folder / "metrics.csv")
+    if summaries:
+        write_table(folder / "summary.csv", list(summaries[0]), _without_nan(summaries))
+    if comparisons:
+        write_table(folder / "comparisons.csv", summary.COMPARISON_COLUMNS, _without_nan(comparisons))
+    (folder / "summary.md").write_text(text, encoding="utf-8", errors="replace")
+
+    stems = _file_stems(evaluation.sources)
+    for method, averages in evaluation.averages.items():
+        if maps := {MAP_FILES[kind]: mean for kind, mean in averages.means().items()}:
+            for name, values in (maps | {"coverage": averages.coverage}).items():
+                write_image(folder / "maps" / f"{name}_{stems[method]}.nii.gz", values, averages.grid)
+
+    facts = {
+        "counts": summary.counts(evaluation),
+        "dice_with_failures_as_zero": summary.dice_with_failures_as_zero(evaluation),
+        "intensity_difference_of_mean_image": summary.mean_image_differences(evaluation),
+        "left_out": summary.left_out(evaluation),
+        "notes": evaluation.notes,
+    }
+    write_page(
+        folder / "report.html",
+        "evaluation.html",
+        scans=len(evaluation.ids),
+        statuses=summary.STATUSES,
+        troubled=[row for row in evaluation.rows if row.status != "ok"],
+        measures=summary.measures_found(evaluation),
+        summaries=summaries,
+        comparisons=comparisons,
+        figures=_write_figures(evaluation, stems, folder / "figures"),
+        number=summary.number,
+        with_spread=summary.with_spread,
+        **facts,
+    )
+    files = sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
+    manifest = {"format_version": FORMAT_VERSION, "clinmorph": __version__, **facts, "files": files}
+    (folder / MANIFEST).write_text(json.dumps(manifest, indent=1) + "\n", encoding="utf-8")
+    return text
+
+
+def _write_metrics(evaluation: Evaluation, path: Path) -> None:
+    found = {column for row in evaluation.rows for column in row.values}
+    columns = [
+        c for c in (*(m.column for m in MEASURES), "structures_scored", "structures_missed") if c in found
+    ]
+    for measure in ("dice", "jaccard", "hausdorff95_mm"):
+        columns += [structure_column(measure, structure) for structure in evaluation.structures]
+    rows = (
+        {"id": row.id, "method": row.method, "status": row.status, **row.values} for row in evaluation.rows
+    )
+    write_table(path, ["id", "method", "status", *columns], rows)
+
+
+def _write_figures(evaluation: Evaluation, stems: dict[str, str], folder: Path) -> list[tuple[str, str]]:
+    """Each figure's title and its PNG as a data URI."""
+    folder.mkdir()
+    embedded = []
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # an id in a script that the font lacks
+        for name, title, figure in draw_figures(evaluation, stems):
+            figure.savefig(folder / f"{name}.png", dpi=120)
+            figure.set_layout_engine("none")  # laid out once is enough
+            figure.savefig(folder / f"{name}.svg", dpi=120, metadata={"Date": None})
+            figure.clear()
+            content = base64.b64encode((folder / f"{name}.png").read_bytes()).decode()
+            embedded.append((title, f"data:image/png;base64,{content}"))
+    return embedded
+
+
+def _file_stems(methods: Iterable[str]) -> dict[str, str]:
+    stems = {method: re.sub(r"[^\w.+-]+", "-", method)[:60] for method in methods}
+    if len({stem.casefold() for stem in stems.values()}) < len(stems):
+        return {method: f"{place}-{stem}" for place, (method, stem) in enumerate(stems.items(), 1)}
+    return stems
+
+
+def _without_nan(records: list[summary.Record]) -> list[summary.Record]:
+    return [
+        {key: value for key, value in record.items() if not (isinstance(value, float) and math.isnan(value))}
+        for record in records
+    ]
+
+
+def _earlier_files(output: Path) -> list[str]:
+    """What an earlier evaluation wrote here. It goes, so that no figure outlives its table."""
+    try:
+        manifest = json.loads((output / MANIFEST).read_text(encoding="utf-8"))
+        is_newer, listed = manifest["format_version"] > FORMAT_VERSION, set(manifest["files"])
+    except (OSError, ValueError, KeyError, TypeError):
+        if taken := [name for name in _TABLES_AND_PAGE if (output / name).exists()]:
+            raise InputError(
+                f"{output / taken[0]} is no earlier evaluation's, and would be replaced."
+            ) from None
+        return []
+    if is_newer:
+        raise InputError(f"{output} holds an evaluation by a newer clinmorph. Choose another output.")
+    present = (
+        path.relative_to(output).as_posix() for pattern in ("*", "*/*") for path in output.glob(pattern)
+    )
+    return [name for name in present if name in listed]

@@ -1,0 +1,89 @@
+"""One result, loaded: ours from its files, or another tool's by applying its transforms."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from clinmorph.atlas import Atlas, load_atlas
+from clinmorph.atlas.model import MANIFEST, SHIPPED_FOLDER
+from clinmorph.errors import InputError
+from clinmorph.evaluation.other_tools import Transforms, read_transforms
+from clinmorph.evaluation.sources import Source
+from clinmorph.geometry import Grid, Scan, resample_labels
+from clinmorph.io import read_labels, read_scan
+from clinmorph.io.images import read_image
+from clinmorph.io.transforms import read_field
+from clinmorph.results import read_result
+
+
+@dataclass(frozen=True)
+class Registered:
+    """`labels` lie on `scan_grid`; the images lie on the atlas's."""
+
+    atlas: Atlas
+    status: str
+    scan_grid: Grid
+    transforms: Transforms
+    labels: np.ndarray | None
+    scan_in_atlas: np.ndarray
+    confidence: np.ndarray
+    lesions_in_atlas: np.ndarray | None = None
+
+
+def load_registered(source: Source, scan: Scan | None, atlas: Atlas) -> Registered:
+    if source.folder is None:
+        assert scan is not None
+        transforms = read_transforms(source.transforms, scan.grid, atlas.grid)
+        mapping, labels = transforms.mapping, atlas.labels
+        if labels is not None:
+            labels = resample_labels(labels, atlas.grid, scan.grid, mapping)
+        return Registered(
+            atlas, "ok", scan.grid, transforms, labels, *scan.resample(atlas.grid, mapping.inverse())
+        )
+
+    folder = source.folder
+    scan_in_atlas, atlas_grid = read_image(folder / "scan_in_atlas.nii.gz")
+    if not atlas_grid.matches(atlas.grid):
+        raise InputError(f"{folder} was registered to another atlas. Name that one with --atlas.")
+    if atlas.labels is None:
+        labels, (_, scan_grid) = None, read_image(folder / "atlas_in_scan.nii.gz")
+    else:
+        labels, scan_grid = read_labels(folder / "labels.nii.gz")
+    lesions = folder / "lesions_in_atlas.nii.gz"
+    return Registered(
+        atlas,
+        read_result(folder)["quality"]["status"],
+        scan_grid,
+        Transforms(read_field(folder / "to_scan.nii.gz"), read_field(folder / "to_atlas.nii.gz")),
+        labels,
+        scan_in_atlas,
+        read_image(folder / "confidence.nii.gz")[0],
+        read_image(lesions)[0] > 0.5 if lesions.is_file() else None,
+    )
+
+
+def atlas_of(folder: Path) -> Atlas:
+    """The atlas, or the image of `--to`, that a result names."""
+    paths = read_result(folder)["atlas"]
+    image = Path(paths["image"] or "")
+    if not image.is_file() and image.parent.parts[-3:] == SHIPPED_FOLDER.parts[-3:]:
+        return load_atlas()  # made by another installation
+    if not paths["image"] or not image.exists():
+        raise InputError(
+            f"{folder} was registered to {paths['image'] or 'an image in memory'}, which is not there."
+        )
+    return _read_atlas(image, paths["labels"])
+
+
+@lru_cache(maxsize=2)
+def _read_atlas(image: Path, labels: str | None) -> Atlas:
+    if (image.parent / MANIFEST).is_file() and labels == str(image.with_name("labels.nii.gz")):
+        return load_atlas(None if image.parent == SHIPPED_FOLDER else image.parent)
+    target = read_scan(image)
+    if labels is None:
+        return Atlas(target, image_path=image)
+    return Atlas(
+        target, resample_labels(*read_labels(labels, like=target.grid), target.grid), image_path=image
+    )
