@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from clinmorph.geometry import Scan, resample
+from clinmorph.geometry.filters import shrink
+
 _SAMPLES = 50_000
 
 
@@ -15,3 +18,11 @@ def foreground_scaled(data: np.ndarray, where: np.ndarray | None = None) -> np.n
     foreground = values[values > low + 0.1 * (high - low)]
     level = float(np.median(foreground) - low) if len(foreground) else 1.0
     return np.maximum(data - np.float32(low), 0) / np.float32(level)
+
+
+def white_matter_level(scan: Scan, is_white: np.ndarray) -> np.ndarray:
+    """The slowly varying brightness of white matter, which is the bias field."""
+    total, coarse = shrink(scan.data * is_white, scan.grid, 8.0, sigma_mm=20.0)
+    weight, _ = shrink(is_white, scan.grid, 8.0, sigma_mm=20.0)
+    level = (total + 0.01 * np.median(scan.data[is_white])) / (weight + 0.01)
+    return resample(level, coarse, scan.grid, fill=float(level.mean()))

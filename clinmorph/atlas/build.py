@@ -23,8 +23,9 @@ from clinmorph.atlas.model import Atlas
 from clinmorph.atlas.names import label_names
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping, Scan, resample
-from clinmorph.geometry.filters import shrink, smooth
+from clinmorph.geometry.filters import smooth
 from clinmorph.geometry.kernels import add_label_votes
+from clinmorph.intensity import white_matter_level
 from clinmorph.io import read_labels, read_scan
 from clinmorph.io.cohorts import Case, read_cohort
 from clinmorph.methods import Progress, no_progress
@@ -113,17 +114,9 @@ def _read_subject(case: Case) -> _Subject:
     is_white = tissue_classes(labels) == TISSUES.index("white matter")
     if labels.min() < 0 or labels.max() > 255 or not is_white.any():
         raise InputError(f"{case.files['labels']} does not use Neuromorphometrics ids: no white matter.")
-    flattened = scan.data / _white_matter_level(scan, is_white) * _WHITE_MATTER_INTENSITY
+    flattened = scan.data / white_matter_level(scan, is_white) * _WHITE_MATTER_INTENSITY
     labels = np.where(np.isin(labels, OUTER_FLUID_IDS), 0, labels).astype(np.uint8)
     return _Subject(replace(scan, data=flattened), labels)
-
-
-def _white_matter_level(scan: Scan, is_white: np.ndarray) -> np.ndarray:
-    """The slowly varying brightness of white matter, which is the bias field."""
-    total, coarse = shrink(scan.data * is_white, scan.grid, 8.0, sigma_mm=20.0)
-    weight, _ = shrink(is_white, scan.grid, 8.0, sigma_mm=20.0)
-    level = (total + 0.01 * np.median(scan.data[is_white])) / (weight + 0.01)
-    return resample(level, coarse, scan.grid, fill=float(level.mean()))
 
 
 def _tissues(subject: _Subject) -> Tissues:
