@@ -37,6 +37,7 @@ class BenchmarkCase:
     truth: Path
     ventricles_only: bool = False
     stripped: bool = False
+    lesions: Path | None = None
 
 
 def load_cases(
@@ -47,7 +48,14 @@ def load_cases(
     if dataset == "clinical":
         folder = data / "golghasht"
         return [
-            BenchmarkCase(dataset, row["id"], folder / row["image"], folder / row["ventricles"], True)
+            BenchmarkCase(
+                dataset,
+                row["id"],
+                folder / row["image"],
+                folder / row["ventricles"],
+                ventricles_only=True,
+                lesions=folder / row["lesions"] if row.get("lesions") else None,
+            )
             for row in _rows(folder)[:limit]
         ]
     sparse = re.fullmatch(r"sparse(?:-([1-9][0-9]?))?", dataset)

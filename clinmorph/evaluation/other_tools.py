@@ -68,17 +68,18 @@ def _read_ants(files: dict[str, Path], scan: Grid, atlas: Grid) -> Transforms:
 
     if "1Warp" not in files:
         raise InputError(
-            f"{next(iter(files.values()))} has no 1Warp file beside it to show which image was fixed. Name an "
-            "affine to_atlas.mat if the atlas was the fixed image, or to_scan.mat if the scan was."
+            f"{next(iter(files.values()))} has no 1Warp file beside it to show which image was fixed. "
+            "Name an affine to_atlas.mat if the atlas was the fixed image, or to_scan.mat if the scan was."
         )
     forward = _field(files["1Warp"], scan.ndim)
     header, kept = nib.Nifti1Image.from_filename(files["1Warp"]), [*range(scan.ndim), 3]
     fixed = Grid(header.shape[: scan.ndim], header.affine[np.ix_(kept, kept)])
     on_scan, on_atlas = (_same_view(fixed, grid) for grid in (scan, atlas))
     if on_scan == on_atlas:
+        place = "both the scan and the atlas" if on_scan else "neither the scan nor the atlas"
         raise InputError(
-            f"{files['1Warp']} lies on {'both the scan and' if on_scan else 'neither the scan nor'} the atlas, so "
-            "its direction is unknown. Check --atlas, or compose the transforms into to_atlas.nii.gz."
+            f"{files['1Warp']} lies on {place}, so its direction is unknown. "
+            "Check --atlas, or compose the transforms into to_atlas.nii.gz."
         )
     affine = (
         _read(files["0GenericAffine"], fixed) if "0GenericAffine" in files else Mapping.identity(scan.ndim)

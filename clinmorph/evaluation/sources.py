@@ -100,7 +100,7 @@ def _read_folder(folder: Path, cases: Sequence[Case]) -> dict[str, Source]:
             raise InputError(f"{folder} holds two results for {ids.get(name, name)}. Keep one.")
         if source.transforms and name not in ids:
             raise InputError(
-                f"{next(iter(source.transforms.values()))} is another tool's transform, which needs its scan. "
+                f"{next(iter(source.transforms.values()))} is another tool's transform, and needs its scan. "
                 f"List the id {name!r} and its image in a table, and give that with --truth."
             )
     return by_id
@@ -123,8 +123,8 @@ def _id_of_lone_result(folder: Path, cases: Sequence[Case], ids: dict[str, str])
     matching = [case.id for case in cases if read_scan(case.image).grid.matches(grid)]
     if len(matching) != 1:
         raise InputError(
-            f"{folder} is one scan's result, and {len(matching) or 'none'} of the truth's scans lie on its grid. "
-            "Name the folder after its id."
+            f"{folder} is one scan's result, and {len(matching) or 'none'} of the truth's scans "
+            "lie on its grid. Name the folder after its id."
         )
     return matching[0]
 

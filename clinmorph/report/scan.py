@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 
 from clinmorph.evaluation.structures import BRAIN_STRUCTURES
-from clinmorph.geometry import Mapping, resample
+from clinmorph.geometry import Grid, Mapping, resample
 from clinmorph.report import pictures
 from clinmorph.report.pages import write_page
 from clinmorph.report.pictures import Grey, Regions, data_uri
@@ -49,6 +49,7 @@ def write_report(registration: "Registration", path: str | os.PathLike[str]) -> 
         "scan.html",
         status=registration.quality.status,
         reasons=registration.quality.reasons,
+        assumptions=scan.warnings,
         facts=_facts(registration),
         is_3d=is_3d,
         target=target,
@@ -91,11 +92,19 @@ def thumbnail(registration: "Registration", pixels: int = 160) -> bytes:
 
 def _facts(registration: "Registration") -> dict[str, str]:
     grid, times = registration.scan.grid, " \N{MULTIPLICATION SIGN} "
-    return {
-        "Method": registration.method,
+    quality, lesions = registration.quality, registration.lesions
+    subject = "Target" if registration.atlas.brain is None else "Brain"
+    facts = {
+        "Method": registration.method + (", refined" if registration.settings.get("refine") else ""),
         "Voxels" if grid.ndim == 3 else "Pixels": times.join(map(str, grid.shape)),
         "Spacing": times.join(f"{mm:.3g}" for mm in grid.spacing_mm) + " mm",
+        "Fit, 0 to 1": f"{quality.fit:.2f}",
+        f"{subject} in view": f"{quality.coverage:.0%}",
+        "Folded": f"{quality.folded:.2%}",
     }
+    if lesions is not None and grid.ndim == 3:
+        facts["Lesions masked"] = f"{np.count_nonzero(lesions) * grid.voxel_volume_mm3 / 1000:.1f} ml"
+    return facts
 
 
 def _alignment_panels(registration: "Registration", grey: Grey, views: list[View]) -> list[_Panel]:
@@ -104,14 +113,19 @@ def _alignment_panels(registration: "Registration", grey: Grey, views: list[View
     regions = None if labels is None else Regions.of(labels, grid, anatomical)
     panels = []
     for view in views:
-        # A built atlas is smooth, so half the pixels show all of it.
-        layers = {"warped": warped.paint(view.resized(max(view.shape) // 2) if anatomical else view)}
+        layers = {"warped": warped.paint(_no_finer_than(view, registration.atlas.grid))}
         if regions is not None:
             numbers = regions.on(view)
             layers |= {"outlines": regions.outlined(numbers), "filled": regions.filled(numbers)}
         uris = {name: data_uri(layer) for name, layer in layers.items()}
-        panels.append(_Panel(view, data_uri(grey.paint(view)), uris))
+        panels.append(_Panel(view, data_uri(grey.paint(_no_finer_than(view, grid))), uris))
     return panels
+
+
+def _no_finer_than(view: View, grid: Grid) -> View:
+    """More pixels than the image has would cost time and show nothing: the browser enlarges for free."""
+    shrinkage = min(1.0, view.grid.spacing_mm[:2].min() / grid.spacing_mm.min())
+    return view.resized(round(max(view.shape) * shrinkage))
 
 
 def _deformation_panels(registration: "Registration", slices: list[_Panel]) -> list[_Panel]:
@@ -151,7 +165,7 @@ def _atlas_space_panels(registration: "Registration", grey: Grey, pixels: int) -
     panels = []
     for view in atlas_views(atlas, pixels):
         layers = {} if regions is None else {"outlines": data_uri(regions.outlined(regions.on(view)))}
-        panels.append(_Panel(view, data_uri(moved.paint(view)), layers))
+        panels.append(_Panel(view, data_uri(moved.paint(_no_finer_than(view, atlas.grid))), layers))
     return panels
 
 

@@ -1,0 +1,120 @@
+"""Score clinmorph's methods beside Greedy, ANTs and elastix: `python -m benchmarks --help`."""
+
+import argparse
+import re
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from benchmarks.datasets import DEFAULT_DATA, DEFAULT_WORK, BenchmarkCase, load_cases
+from benchmarks.results import Row, is_peer, load_row, measure
+from benchmarks.runners import CHECKOUT, run_ours
+from benchmarks.table import LEGEND, results_table
+from clinmorph.errors import InputError, RegistrationError
+from clinmorph.methods import METHODS
+
+
+def parse_arguments(arguments: list[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    add = parser.add_argument
+    add(
+        "--methods",
+        nargs="+",
+        default=["auto", "greedy"],
+        metavar="METHOD[:N]",
+        help="ours, with any options of `clinmorph register` ('sparsevm --refine'), or greedy, ants or elastix, "
+        "with any settings ('ants radius=3'). :N runs it on the first N scans of each set. Default: auto greedy",
+    )
+    add("--sets", nargs="+", default=["clinical", "simulated"], help="also sparse, sparse-N and validation")
+    add("--limit", type=int, metavar="N", help="use the first N scans of each set")
+    add("--untimed", action="store_true", help="record no times, for a busy machine")
+    add(
+        "--time-limit",
+        type=int,
+        metavar="N",
+        help="of the kept untimed rows, redo only the first N of each set",
+    )
+    add("--fresh", action="store_true", help="run again what the work folder already holds")
+    add("--threads", type=int, default=2)
+    add("--peers-python", default=sys.executable, help="the Python that has antspyx and itk-elastix")
+    add("--picture", type=Path, help="where to draw the first method's worst cases; default WORK/worst.png")
+    add("--work", type=Path, default=DEFAULT_WORK, help="keeps the simulated scans and every finished row")
+    add("--data", type=Path, default=DEFAULT_DATA)
+    return parser.parse_args(arguments)
+
+
+def run(options: argparse.Namespace) -> list[tuple[BenchmarkCase, Row]]:
+    """Every method runs on a scan before the next scan starts, so that a drift in speed touches all alike."""
+    limits = dict(map(_method_and_limit, options.methods))
+    warmed: set[str] = set()
+    results = []
+    for dataset in options.sets:
+        for place, case in enumerate(load_cases(dataset, options.work, options.data, options.limit)):
+            wants_time = not options.untimed and (options.time_limit is None or place < options.time_limit)
+            for method in (method for method, limit in limits.items() if place < limit):
+                row = None if options.fresh else load_row(options.work, method, case)
+                if (
+                    row is None
+                    or row.error
+                    or (wants_time and (not row.seconds or row.threads != options.threads))
+                ):
+                    if method not in warmed:
+                        _warm_up(method, case, options)
+                        warmed.add(method)
+                    row = measure(
+                        options.work, method, case, options.threads, not options.untimed, options.peers_python
+                    )
+                    print(
+                        f"{dataset} {case.id} {method}: {row.error or f'Dice {row.dice:.3f}'}",
+                        file=sys.stderr,
+                    )
+                results.append((case, row))
+    return results
+
+
+def main(arguments: list[str] | None = None) -> int:
+    options = parse_arguments(arguments)
+    try:
+        results = run(options)
+    except InputError as error:
+        print(f"benchmarks: {error}", file=sys.stderr)
+        return 2
+    for dataset in options.sets:
+        print(f"\n### {dataset}\n\n{results_table([row for _, row in results if row.dataset == dataset])}")
+    print(f"\n{LEGEND} Threads: {options.threads}.")
+    if drawn := [
+        (case, row) for case, row in results if row.method == results[0][1].method and not row.error
+    ]:
+        from benchmarks.worst_case import draw_worst
+
+        draw_worst(options.work, drawn, options.picture or options.work / "worst.png")
+    return int(any(row.error for _, row in results))
+
+
+def _method_and_limit(text: str) -> tuple[str, int]:
+    parts = re.fullmatch(r"\s*(\S.*?)(?::(\d+))?", text)
+    if not parts or not (is_peer(parts[1]) or parts[1].split()[0] in METHODS):
+        raise InputError(f"{text!r} is not one of {', '.join(METHODS)}, greedy, ants and elastix.")
+    return parts[1], int(parts[2] or sys.maxsize)
+
+
+def _warm_up(method: str, case: BenchmarkCase, options: argparse.Namespace) -> None:
+    """Compile our kernels before a timed run. Check that a peer is installed, which is no failure of its own."""
+    if is_peer(method):
+        name = method.split()[0]
+        command = [options.peers_python, "-c", f"import benchmarks.peers.run_{name}"]
+        try:
+            subprocess.run(command, cwd=CHECKOUT, check=True, capture_output=True)
+        except (OSError, subprocess.CalledProcessError) as error:
+            raise InputError(
+                f"{options.peers_python} cannot load {name}. Install picsl-greedy, antspyx and itk-elastix, "
+                "and name their environment's Python with --peers-python."
+            ) from error
+    elif not options.untimed:
+        with suppress(RegistrationError):
+            run_ours(method, case, options.threads)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

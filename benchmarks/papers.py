@@ -1,0 +1,194 @@
+"""Repeat the papers' experiments on our data: `python -m benchmarks.papers EXPERIMENT`."""
+
+import argparse
+import os
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import clinmorph
+from benchmarks.datasets import DEFAULT_DATA, DEFAULT_WORK, BenchmarkCase, load_cases
+from benchmarks.runners import CHECKOUT
+from benchmarks.scoring import score
+from benchmarks.table import markdown, mean_and_sd
+from clinmorph.atlas import load_atlas
+from clinmorph.errors import InputError, RegistrationError
+from clinmorph.evaluation import summary
+from clinmorph.evaluation.deformation import folding_and_spread
+from clinmorph.evaluation.outputs import evaluate
+from clinmorph.geometry import Mapping, Scan, resample_labels
+from clinmorph.io import read_scan
+from clinmorph.io.tables import write_table
+from clinmorph.solvers.affine import align_affine
+from clinmorph.solvers.refine import refine
+
+LOSS_RECIPES = {
+    "VoxelMorph": ("voxelmorph.yaml",),
+    "SparseVM-SMSE": ("sparsevm.yaml", "sparsevm_smse.yaml"),
+    "SparseVM-SLCC": ("sparsevm.yaml",),
+}
+
+
+def losses(options: argparse.Namespace) -> str:
+    """VoxelMorph against SparseVM with SMSE and with SLCC, at equal training, on one slice in seven."""
+    bundles = _bundles(options, {name: _configs(*files) for name, files in LOSS_RECIPES.items()})
+    methods = {"affine": {"method": "affine"}} | {name: {"bundle": path} for name, path in bundles.items()}
+    return _compare(options, "sparse", methods)
+
+
+def window(options: argparse.Namespace) -> str:
+    """The refinement's accuracy against SLCC's window, on one slice in seven."""
+    windows_mm, atlas = options.values or (5, 9, 15, 21, 31), load_atlas()
+    dice = []
+    for case in _cases(options, "sparse"):
+        scan = read_scan(case.image)
+        start = align_affine(scan, atlas)
+        dice.append([_dice(case, scan, refine(scan, atlas, start, mm)) for mm in windows_mm])
+    by_window = np.transpose(dice)
+    wins = np.bincount(by_window.argmax(axis=0), minlength=len(windows_mm))
+    rows = [
+        [f"{mm:g}", mean_and_sd(list(scores)), f"{won} of {len(dice)}"]
+        for mm, scores, won in zip(windows_mm, by_window, wins, strict=True)
+    ]
+    return markdown(["Window, mm", "Dice", "Best on"], rows)
+
+
+def spacing(options: argparse.Namespace) -> str:
+    """The refinement's accuracy against the spacing of 1 mm slices."""
+    atlas, rows = load_atlas(), []
+    for mm in options.values or (1, 3, 5, 7, 9):
+        dice = []
+        for case in _cases(options, f"sparse-{mm:g}"):
+            scan = read_scan(case.image)
+            start = align_affine(scan, atlas)
+            dice.append([_dice(case, scan, mapping) for mapping in (start, refine(scan, atlas, start))])
+        rows.append([f"{mm:g}", str(len(dice)), *(mean_and_sd(list(d)) for d in np.transpose(dice))])
+    return markdown(["Spacing, mm", "Scans", "Affine Dice", "Refined Dice"], rows)
+
+
+def alpha(options: argparse.Namespace) -> str:
+    """How far FlowReg-O moves the brain, and what that gains, against its Charbonnier exponent."""
+    recipes = {
+        f"alpha-{value:g}": [*_configs("flowreg_o.yaml"), "--model.alpha", str(value)]
+        for value in options.values or (0.1, 0.2, 0.3, 0.45)
+    }
+    bundles, atlas = _bundles(options, recipes), load_atlas()
+    assert atlas.brain is not None
+    brain_mm = atlas.grid.to_world(np.argwhere(atlas.brain)[::7])
+    found: dict[str, list[tuple[float, float, float]]] = {name: [] for name in ("A alone", *bundles)}
+    for case in _cases(options, "validation"):
+        affine = clinmorph.register(case.image, method="flowreg", preset="affine")
+        results = (clinmorph.register(case.image, bundle=bundle) for bundle in bundles.values())
+        for name, result in zip(found, (affine, *results), strict=True):
+            to_scan = result.mapping.inverse()
+            flow_mm = np.linalg.norm(affine.mapping(to_scan(brain_mm)) - brain_mm, axis=1).mean()
+            _, spread = folding_and_spread(to_scan, atlas.grid, atlas.brain)
+            found[name].append((_dice(case, result.scan, result.mapping), flow_mm, spread))
+    rows = [
+        [name.removeprefix("alpha-"), str(len(values)), *(mean_and_sd(list(v)) for v in np.transpose(values))]
+        for name, values in found.items()
+    ]
+    return markdown(["Alpha", "Scans", "Dice", "Mean flow, mm", "SD of the log Jacobian"], rows)
+
+
+def flowreg(options: argparse.Namespace) -> str:
+    """FlowReg-A against FlowReg-A+O on the nine measures."""
+    methods = {"A": {"method": "flowreg", "preset": "affine"}, "A+O": {"method": "flowreg"}}
+    return "\n\n".join(_compare(options, dataset, methods) for dataset in ("simulated", "clinical"))
+
+
+EXPERIMENTS = {experiment.__name__: experiment for experiment in (losses, window, spacing, alpha, flowreg)}
+
+
+def main(arguments: list[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks.papers",
+        epilog="\n".join(f"{name:9}{experiment.__doc__}" for name, experiment in EXPERIMENTS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("experiment", choices=EXPERIMENTS)
+    add("--limit", type=int, metavar="N", help="use the first N scans")
+    add("--values", type=float, nargs="+", help="the windows, spacings or alphas to sweep")
+    add("--steps", type=int, help="train each network for so many steps; default: as its recipe says")
+    add("--bundles", nargs="+", help="trained bundles to use instead of training, in the table's order")
+    add("--work", type=Path, default=DEFAULT_WORK)
+    add("--data", type=Path, default=DEFAULT_DATA)
+    options = parser.parse_args(arguments)
+    try:
+        print(EXPERIMENTS[options.experiment](options))
+    except (InputError, RegistrationError, subprocess.CalledProcessError) as error:
+        print(f"benchmarks: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    return 0
+
+
+def _cases(options: argparse.Namespace, dataset: str) -> list[BenchmarkCase]:
+    return load_cases(dataset, options.work, options.data, options.limit)
+
+
+def _dice(case: BenchmarkCase, scan: Scan, mapping: Mapping) -> float:
+    atlas = load_atlas()
+    assert atlas.labels is not None
+    return score(case, resample_labels(atlas.labels, atlas.grid, scan.grid, mapping)).dice
+
+
+def _configs(*names: str) -> list[str]:
+    return [part for name in names for part in ("--config", f"configs/{name}")]
+
+
+def _bundles(options: argparse.Namespace, recipes: dict[str, list[str]]) -> dict[str, str]:
+    """The bundles that were given, or one trained from each recipe. An interrupted training resumes."""
+    if options.bundles:
+        if len(options.bundles) != len(recipes):
+            raise InputError(f"--bundles needs one bundle for each of {', '.join(recipes)}.")
+        return dict(zip(recipes, options.bundles, strict=True))
+    steps = ["--trainer.max_steps", str(options.steps)] if options.steps else []
+    trained = options.work.absolute() / "trained" / f"{options.steps or 'recipe'}-steps"
+    for name, recipe in recipes.items():
+        command = [sys.executable, "-m", "clinmorph", "train", *recipe, *steps, "-o", str(trained / name)]
+        subprocess.run(command, cwd=CHECKOUT, check=True, stdout=sys.stderr)
+    return {name: str(trained / name) for name in recipes}
+
+
+def _compare(options: argparse.Namespace, dataset: str, methods: dict[str, Any]) -> str:
+    """Register a data set by each method, and hand the folders to `clinmorph evaluate`."""
+    cases = _cases(options, dataset)
+    folder = options.work / "papers" / f"{options.experiment}-{dataset}-{len(cases)}"
+    for case in cases:
+        for name, settings in methods.items():
+            clinmorph.register(case.image, **settings).save(folder / name / case.id)
+    _write_truth(cases, folder / "cohort.csv")
+    evaluation, table = evaluate(
+        [folder / name for name in methods], folder / "evaluation", folder / "cohort.csv"
+    )
+    rows = [
+        [
+            f"{pair['method']} against {pair['against']}",
+            f"{pair['mean_difference']:+.3f}",
+            " to ".join(summary.number(pair[end], "+.3f") for end in ("ci95_low", "ci95_high")),
+            f"{pair['share_improved']:.0%}",
+            *(summary.number(pair[test], ".2g") for test in ("t_test_p_holm", "wilcoxon_p_holm")),
+        ]
+        for pair in summary.comparisons(evaluation)
+        if pair["measure"] == "dice"
+    ]
+    paired = markdown(["Dice", "Difference", "95% interval", "Improved", "t-test p", "Wilcoxon p"], rows)
+    return f"### {dataset}\n\n{table}\n{paired}\n\nThe full report: {folder / 'evaluation' / 'report.html'}"
+
+
+def _write_truth(cases: Sequence[BenchmarkCase], path: Path) -> None:
+    rows = []
+    for case in cases:
+        files = {"image": case.image, "ventricles" if case.ventricles_only else "labels": case.truth}
+        files |= {"lesions": case.lesions} if case.lesions else {}
+        rows.append({"id": case.id} | {column: os.path.abspath(file) for column, file in files.items()})
+    write_table(path, list(rows[0]), rows)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

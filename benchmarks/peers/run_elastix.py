@@ -1,0 +1,74 @@
+"""elastix: rigid and affine on the whole image, then affine and B-splines inside the brain's mask."""
+
+import time
+from typing import Any
+
+import itk
+import numpy as np
+
+SETTINGS = {
+    "metric": "AdvancedMattesMutualInformation",
+    "grid_mm": "8",
+    "bending": "0",
+    "iterations": "500",
+    "samples": "4000",
+}
+
+
+def register(threads: int, settings: dict[str, str]) -> float:
+    fixed, moving, mask = (itk.imread(f"{name}.nii", itk.F) for name in ("fixed", "moving", "mask"))
+    centring = {"AutomaticTransformInitialization": "true"}
+    head = _parameters(
+        ("rigid", centring | {"AutomaticTransformInitializationMethod": "CenterOfGravity"}), ("affine", {})
+    )
+    penalty = "TransformBendingEnergyPenalty" if float(settings["bending"]) else ""
+    brain = _parameters(
+        ("affine", {"NumberOfResolutions": "2"}),
+        (
+            "bspline",
+            {
+                "Metric": f"{settings['metric']} {penalty}",
+                "Metric1Weight": settings["bending"],
+                "FinalGridSpacingInPhysicalUnits": settings["grid_mm"],
+                "GridSpacingSchedule": "4 2 1",
+                "ImagePyramidSchedule": "4 4 4 2 2 2 1 1 1",
+                "MaximumNumberOfIterations": settings["iterations"],
+                "NumberOfSpatialSamples": settings["samples"],
+            },
+        ),
+    )
+    _ = itk.elastix_registration_method, itk.transformix_filter  # ITK loads lazily, which is not search
+    quiet = {"log_to_console": False, "number_of_threads": threads}
+
+    start = time.perf_counter()
+    _, affine = itk.elastix_registration_method(fixed, moving, parameter_object=head, **quiet)
+    # elastix draws its samples in the fixed image, so the mask has to be there.
+    carried = itk.transformix_filter(mask, affine, log_to_console=False)
+    fixed_mask = itk.image_from_array((np.asarray(carried) > 0.5).astype(np.uint8))
+    fixed_mask.CopyInformation(fixed)
+    _, whole = itk.elastix_registration_method(
+        fixed,
+        moving,
+        parameter_object=brain,
+        fixed_mask=fixed_mask,
+        initial_transform_parameter_object=affine,
+        **quiet,
+    )
+    seconds = time.perf_counter() - start
+    itk.imwrite(itk.transformix_deformation_field(moving, whole, log_to_console=False), "field.nii")
+    return seconds
+
+
+def _parameters(*stages: tuple[str, dict[str, str]]) -> Any:
+    common = {
+        "ASGDParameterEstimationMethod": "DisplacementDistribution",  # the default takes minutes on a fine grid
+        "FinalBSplineInterpolationOrder": "1",
+        "RandomSeed": "1",
+    }
+    parameters = itk.ParameterObject.New()
+    for name, changes in stages:
+        stage = parameters.GetDefaultParameterMap(name, 3)
+        for key, value in (common | changes).items():
+            stage[key] = value.split()
+        parameters.AddParameterMap(stage)
+    return parameters

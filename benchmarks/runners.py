@@ -1,0 +1,90 @@
+"""Run one method on one case as a process of its own, and measure it."""
+
+import os
+import shlex
+import subprocess
+import sys
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from benchmarks.datasets import BenchmarkCase
+from clinmorph.atlas import Atlas
+from clinmorph.errors import RegistrationError
+from clinmorph.geometry import Mapping, Scan, resample, resample_labels
+from clinmorph.io import read_labels, read_scan, write_image
+from clinmorph.io.transforms import read_field
+
+CHECKOUT = Path(__file__).resolve().parents[1]
+ISOTROPIC_MM = 1.5
+MASK_MARGIN_MM = 6.0
+
+# A child's peak memory starts at its parent's, so a small process in between starts and measures it.
+_MEASURE = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+status = subprocess.call(sys.argv[1:], stdout=sys.stderr)
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+sys.exit(status != 0)
+"""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`mapping` takes scan points to atlas points."""
+
+    labels: np.ndarray
+    mapping: Mapping
+    seconds: float
+    peak_bytes: int
+
+
+def run_process(command: Sequence[str | Path], threads: int) -> tuple[float, int]:
+    """The wall-clock seconds and the peak resident bytes of a command."""
+    environment = os.environ | {"OMP_NUM_THREADS": str(threads), "PYTHONPATH": str(CHECKOUT)}
+    done = subprocess.run(
+        [sys.executable, "-S", "-c", _MEASURE, *command], env=environment, capture_output=True, text=True
+    )
+    if done.returncode:
+        raise RegistrationError(" ".join(done.stderr.strip().splitlines()[-3:]) or "the process was killed")
+    seconds, peak_bytes = done.stdout.split()
+    return float(seconds), int(peak_bytes)
+
+
+def run_ours(method: str, case: BenchmarkCase, threads: int) -> Outcome:
+    """`method` is a name and any more options of `clinmorph register`. The time is the whole process's."""
+    with tempfile.TemporaryDirectory() as scratch:
+        out = Path(scratch) / "out"
+        command = ["register", str(case.image), "-o", str(out), "--threads", str(threads), "--method"]
+        cost = run_process([sys.executable, "-m", "clinmorph", *command, *shlex.split(method)], threads)
+        return Outcome(read_labels(out / "labels.nii.gz")[0], read_field(out / "to_scan.nii.gz"), *cost)
+
+
+def run_peer(method: str, case: BenchmarkCase, atlas: Atlas, threads: int, python: str) -> Outcome:
+    """`method` is a peer's name and any SETTING=VALUE. The time is that of its search alone."""
+    assert atlas.labels is not None
+    name, *settings = shlex.split(method)
+    scan = read_scan(case.image)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        write_peer_inputs(folder, scan, atlas, case.stripped)
+        command = [python, "-m", "benchmarks.peers", name, scratch, str(threads), *settings]
+        _, peak_bytes = run_process(command, threads)
+        mapping, seconds = read_field(folder / "field.nii"), float((folder / "seconds.txt").read_text())
+    labels = resample_labels(atlas.labels, atlas.grid, scan.grid, mapping)
+    return Outcome(labels, mapping, seconds, peak_bytes)
+
+
+def write_peer_inputs(folder: Path, scan: Scan, atlas: Atlas, stripped: bool) -> None:
+    # Sulci and cisterns have no label, but a skull-stripped scan keeps them.
+    brain = ndimage.binary_fill_holes(atlas.brain | ndimage.binary_closing(atlas.brain, iterations=2))
+    mask = ndimage.distance_transform_edt(~brain, atlas.grid.spacing_mm) <= MASK_MARGIN_MM
+    grid = scan.grid.with_spacing(ISOTROPIC_MM)
+    write_image(folder / "fixed.nii", resample(scan.data, scan.grid, grid), grid)
+    write_image(folder / "moving.nii", atlas.image.data * (brain if stripped else 1), atlas.grid)
+    write_image(folder / "mask.nii", mask, atlas.grid)
