@@ -1,4 +1,4 @@
-"""Show that a cohort's size changes neither memory nor the time a scan: `python -m benchmarks.cohort_scaling`."""
+"""Memory and time a scan, for 10 scans and for 100: `python -m benchmarks.cohort_scaling`."""
 
 import argparse
 import sys
@@ -12,7 +12,7 @@ from clinmorph.io.tables import write_table
 
 
 def measure(scans: list[Path], count: int, method: str, threads: int) -> tuple[float, float, float]:
-    """The whole run's seconds, the seconds a scan after the first round of `scans`, and the peak megabytes."""
+    """The run's seconds, the seconds a scan after the first round of `scans`, and the peak megabytes."""
     with tempfile.TemporaryDirectory() as scratch:
         table, out = Path(scratch, "cohort.csv"), Path(scratch, "out")
         write_table(table, ["id", "image"], ({"id": n, "image": scans[n % len(scans)]} for n in range(count)))

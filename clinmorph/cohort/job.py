@@ -4,6 +4,7 @@ import errno
 import traceback
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from clinmorph import pipeline
 from clinmorph.cohort import records
@@ -82,7 +83,7 @@ def _register(job: Job) -> Outcome:
     # Whatever happens next, a result of other inputs or settings must not look like this one's.
     for name in (RESULT, records.RECORD, records.THUMBNAIL):
         (job.folder / name).unlink(missing_ok=True)
-    arguments = job.settings.arguments | {"atlas": atlas} | job.inputs | job.choices
+    arguments: dict[str, Any] = {**job.settings.arguments, "atlas": atlas, **job.inputs, **job.choices}
     if "volume" in job.choices:
         if not job.choices["volume"].isdecimal():
             raise InputError("The table's volume for this scan is not a whole number from 0.")

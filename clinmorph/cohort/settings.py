@@ -18,7 +18,7 @@ from clinmorph.io.formats import files_of, files_under
 from clinmorph.methods import METHODS, choose_method
 from clinmorph.zoo import catalogue, find_bundle, load_network
 
-_DEFAULTS = {"method": "auto", "refine": False, "device": "cpu", "seed": 0}
+_DEFAULTS: dict[str, Any] = {"method": "auto", "refine": False, "device": "cpu", "seed": 0}
 
 
 @dataclass(frozen=True)

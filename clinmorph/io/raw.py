@@ -78,10 +78,11 @@ def _in_plane(affine: np.ndarray) -> np.ndarray:
     """As ITK reads a 2D file: its own pixel size, and the x and y of its directions and origin."""
     flat = affine[np.ix_([0, 1, 3], [0, 1, 3])].astype(np.float64)
     spacing_mm = np.linalg.norm(affine[:3, :2], axis=0)
-    if abs(np.linalg.det(flat[:2, :2])) > 0.5 * spacing_mm.prod():
-        flat[:2, :2] *= spacing_mm / np.linalg.norm(flat[:2, :2], axis=0)
-    else:  # a coronal or sagittal slice has no extent in x and y
-        flat[:2, :2] = np.diag(-spacing_mm)
+    lengths_mm = np.linalg.norm(flat[:2, :2], axis=0)
+    if abs(np.linalg.det(flat[:2, :2])) > 0.5 * lengths_mm.prod():
+        flat[:2, :2] *= spacing_mm / lengths_mm
+    else:  # seen from above, a coronal or sagittal slice is a line
+        flat[:2, :2] = np.diag(spacing_mm)
     return flat
 
 
