@@ -18,9 +18,10 @@ model:
     similarity: slcc
     window_mm: 15.0
     window_stride: 2
-    smoothness_weight: 1.5
-    dice_weight: 0.0
+    smoothness_weight: 1.0
+    dice_weight: 1.0
     learning_rate: 0.003
+    muon_ratio: 10.0
 data:
   class_path: lightning_modules.data.CohortDataModule
   init_args:
@@ -30,10 +31,10 @@ data:
     cache: runs/cache
     spacing_mm: 2.0
 trainer:
-  max_steps: 2200
+  max_steps: 1800
   precision: bf16-mixed
   gradient_clip_val: 1.0
-  val_check_interval: 550
+  val_check_interval: 200
 card:
   summary: SparseVM registers a thick-slice brain MRI scan to clinmorph's atlas in one pass of a light U-Net.
   data: [ixi, ljubljana]

@@ -20,6 +20,10 @@ __all__ = ["RandAnatomyd", "RandContrastd", "RandSkullStripd"]
 
 _CORTEX, _WHITE_MATTER = TISSUES.index("cortex"), TISSUES.index("white matter")
 _LATERAL_VENTRICLE = TISSUES.index("lateral ventricle")
+_VENTRICLES = [index for index, name in enumerate(TISSUES) if "ventricle" in name]
+_GREY_NUCLEI = [
+    TISSUES.index(name) for name in ("caudate", "putamen", "accumbens", "hippocampus", "amygdala")
+]
 
 # Ranges of brightness for fluid, white matter, lesions and the scalp, where grey matter is 1.
 _CONTRASTS = {
@@ -44,7 +48,7 @@ class RandAnatomyd(_LabelledTransform):
         prob: float = 0.8,
         warp_mm: float = 1.5,
         enlarged: float = 0.55,
-        swelling_mm: float = 7.0,
+        swelling_mm: float = 9.0,
     ) -> None:
         super().__init__(keys, label_key, prob)
         self.warp_mm, self.enlarged, self.swelling_mm = warp_mm, enlarged, swelling_mm
@@ -73,7 +77,7 @@ class RandAnatomyd(_LabelledTransform):
 class RandContrastd(_LabelledTransform):
     """Give a T1 image the look of FLAIR or T2, with lesions in a share `lesions` of the samples.
 
-    Intensities are mapped, not painted from the labels, so texture and partial volumes stay real.
+    Intensities are mapped, and only touched up from the labels, so texture and partial volumes stay real.
     """
 
     def __init__(
@@ -105,8 +109,14 @@ class RandContrastd(_LabelledTransform):
         if draw < self.flair + self.t2:
             ranges = _CONTRASTS["flair" if draw < self.flair else "t2"]
             fluid, white, lesion, scalp = (rng.uniform(*limits) for limits in ranges)
-            partial = t1_levels[0] + rng.uniform(0.05, 0.4) * (t1_levels[1] - t1_levels[0])
+            partial = t1_levels[0] + rng.uniform(0.1, 0.55) * (t1_levels[1] - t1_levels[0])
             brain = np.interp(t1, [partial, *t1_levels[1:]], [fluid, 1, white]).astype(np.float32)
+            # T1 shows the deep nuclei and narrow ventricles more faintly than these contrasts do.
+            for members, level in (
+                (np.isin(tissues, _GREY_NUCLEI), 1),
+                (np.isin(tissues, _VENTRICLES), fluid),
+            ):
+                brain += rng.uniform(0, 0.7) * smooth(members, grid, 1.0) * (level - brain)
             inside = np.clip(2.5 * smooth(tissues > 0, grid, 2.0), 0, 1)
             image = inside * brain + (1 - inside) * scalp * t1 / t1_levels[2]
         if rng.random() < self.lesions:

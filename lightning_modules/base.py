@@ -10,6 +10,7 @@ from lightning import LightningModule
 from torch import Tensor, nn
 
 from clinmorph.errors import RegistrationError
+from lightning_modules.optimiser import AdamWithMuon
 
 __all__ = ["BundleModule"]
 
@@ -27,6 +28,7 @@ class BundleModule(LightningModule):
         final_rate: the share of the rate left at the last step, after a cosine decay. 1 keeps it constant.
         weight_decay: AdamW's decoupled decay.
         adam_eps: Adam's epsilon.
+        muon_ratio: if positive, hidden convolutions are trained by Muon, at this multiple of the rate.
     """
 
     #: The kind of model, a key of `clinmorph.zoo.models.MODELS`.
@@ -44,11 +46,12 @@ class BundleModule(LightningModule):
         final_rate: float = 0.02,
         weight_decay: float = 0.0,
         adam_eps: float = 1e-8,
+        muon_ratio: float = 0.0,
     ) -> None:
         super().__init__()
         self.network = network
         self.learning_rate, self.warmup_steps, self.final_rate = learning_rate, warmup_steps, final_rate
-        self.weight_decay, self.adam_eps = weight_decay, adam_eps
+        self.weight_decay, self.adam_eps, self.muon_ratio = weight_decay, adam_eps, muon_ratio
         self._measured: dict[int, Measures] = {}
 
     @property
@@ -105,9 +108,15 @@ class BundleModule(LightningModule):
         self.log_dict({f"val/{name}": value for name, value in means.items()}, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
-        trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        optimizer = torch.optim.AdamW(
-            trained, self.learning_rate, eps=self.adam_eps, weight_decay=self.weight_decay
+        adam: dict[str, Any] = {
+            "lr": self.learning_rate,
+            "eps": self.adam_eps,
+            "weight_decay": self.weight_decay,
+        }
+        optimizer = (
+            AdamWithMuon(self.network, self.muon_ratio * self.learning_rate, **adam)
+            if self.muon_ratio > 0
+            else torch.optim.AdamW([weight for weight in self.parameters() if weight.requires_grad], **adam)
         )
         steps = max(self.trainer.max_steps, 1)
         warmup_steps = max(min(self.warmup_steps, steps // 5), 1)

@@ -23,7 +23,7 @@ class VoxelMorph(nn.Module):
             lower resolution and interpolated.
         head: channels of the last convolutions.
         convolutions: convolutions a level, below half resolution.
-        normalise: group normalisation, which allows a higher learning rate.
+        normalise: standardise the inputs and each channel, and damp the field. It allows a higher rate.
         multiscale: every decoder level adds to the field, so that large displacements are learnt early.
         integration_steps: 0 predicts the displacement directly. More predict a velocity and integrate
             it, which gives a diffeomorphism.
@@ -70,6 +70,9 @@ class VoxelMorph(nn.Module):
 
     def flow_mm(self, image: Tensor) -> Tensor:
         """The field as predicted, every `field_spacing_mm`: a velocity if it is to be integrated."""
+        if self.normalise:  # the masks' stripes would otherwise drown the images' contrast
+            gains = torch.tensor([4.0, 4.0, 0.5, 0.5], device=image.device)
+            image = (image - 0.5) * gains[: image.shape[1], None, None, None]
         features = [image.contiguous(memory_format=torch.channels_last_3d)]
         for block in self.down:
             features.append(block(features[-1]))
@@ -81,7 +84,7 @@ class VoxelMorph(nn.Module):
                 flow = 2 * resize(flow, x.shape[2:]).float() + coarse_flow
             skip = features.pop()
             x = torch.cat([functional.interpolate(x, size=skip.shape[2:]).to(skip.dtype), skip], 1)
-        fine_flow = self.flow(self.last(x)).float().contiguous()
+        fine_flow = self.flow(self.last(x)).float().contiguous() * (0.2 if self.normalise else 1.0)
         if self.multiscale:
             fine_flow = fine_flow + 2 * resize(flow, x.shape[2:]).float()
         return fine_flow * self.spacing_mm
@@ -103,7 +106,7 @@ class _DecoderLevel(nn.Module):
         if self.flow is None:
             return x, None
         # Damped: each doubling on the way up doubles it too.
-        return x, 0.25 * self.flow(x).float().contiguous()
+        return x, 0.1 * self.flow(x).float().contiguous()
 
 
 def _block(channels: Sequence[int], normalise: bool, stride: int = 1) -> nn.Sequential:
@@ -111,7 +114,7 @@ def _block(channels: Sequence[int], normalise: bool, stride: int = 1) -> nn.Sequ
     for n, width in enumerate(channels[1:]):
         layers.append(nn.Conv3d(channels[n], width, 3, stride if n == 0 else 1, padding=1))
         if normalise:
-            layers.append(nn.GroupNorm(4 if width % 4 == 0 else 1, width))
+            layers.append(nn.GroupNorm(width, width))
         layers.append(nn.LeakyReLU(0.2, inplace=True))
     return nn.Sequential(*layers)
 
