@@ -23,8 +23,9 @@ def parse_arguments(arguments: list[str] | None) -> argparse.Namespace:
         nargs="+",
         default=["auto", "greedy"],
         metavar="METHOD[:N]",
-        help="ours, with any options of `clinmorph register` ('sparsevm --refine'), or greedy, ants or elastix, "
-        "with any settings ('ants radius=3'). :N runs it on the first N scans of each set. Default: auto greedy",
+        help="ours, with any options of `clinmorph register` ('sparsevm --refine'), or greedy, ants or "
+        "elastix, with any settings ('ants radius=3'). :N runs it on the first N scans of each set. "
+        "Default: auto greedy",
     )
     add("--sets", nargs="+", default=["clinical", "simulated"], help="also sparse, sparse-N and validation")
     add("--limit", type=int, metavar="N", help="use the first N scans of each set")
@@ -33,7 +34,7 @@ def parse_arguments(arguments: list[str] | None) -> argparse.Namespace:
         "--time-limit",
         type=int,
         metavar="N",
-        help="of the kept untimed rows, redo only the first N of each set",
+        help="of the kept untimed rows, redo the first N of a set",
     )
     add("--fresh", action="store_true", help="run again what the work folder already holds")
     add("--threads", type=int, default=2)
@@ -100,7 +101,7 @@ def _method_and_limit(text: str) -> tuple[str, int]:
 
 
 def _warm_up(method: str, case: BenchmarkCase, options: argparse.Namespace) -> None:
-    """Compile our kernels before a timed run. Check that a peer is installed, which is no failure of its own."""
+    """Compile our kernels before a timed run. Check a peer's installation, which is not its failure."""
     if is_peer(method):
         name = method.split()[0]
         command = [options.peers_python, "-c", f"import benchmarks.peers.run_{name}"]

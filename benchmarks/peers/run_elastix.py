@@ -61,7 +61,7 @@ def register(threads: int, settings: dict[str, str]) -> float:
 
 def _parameters(*stages: tuple[str, dict[str, str]]) -> Any:
     common = {
-        "ASGDParameterEstimationMethod": "DisplacementDistribution",  # the default takes minutes on a fine grid
+        "ASGDParameterEstimationMethod": "DisplacementDistribution",  # far faster than the default
         "FinalBSplineInterpolationOrder": "1",
         "RandomSeed": "1",
     }

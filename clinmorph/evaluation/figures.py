@@ -3,8 +3,9 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -104,7 +105,7 @@ def outline_rows(strips: Mapping[str, Strip], has_truth: bool) -> Figure:
 def atlas_maps(maps: Mapping[str, tuple[Atlas, np.ndarray]], title: str, heat: bool) -> Figure:
     """Three planes of each method's map, from 0 to 1. A heat map lies over the atlas."""
     figure = Figure(figsize=(10, 3.1 * len(maps)), layout="constrained")
-    rows = figure.subplots(len(maps), 3, squeeze=False)
+    rows, colours = figure.subplots(len(maps), 3, squeeze=False), "plasma" if heat else "gray"
     for row, (method, (atlas, values)) in zip(rows, maps.items(), strict=True):
         for axes in row:
             axes.set_axis_off()
@@ -112,11 +113,13 @@ def atlas_maps(maps: Mapping[str, tuple[Atlas, np.ndarray]], title: str, heat: b
             plane = resample(values, atlas.grid, view.grid).reshape(view.shape)
             if heat:
                 axes.imshow(Grey.of(atlas.image.data, atlas.grid).paint(view), cmap="gray", vmin=0, vmax=255)
-                plane = np.ma.masked_less(plane, 0.01)
-            shown = axes.imshow(plane, cmap=colormaps["plasma" if heat else "gray"], vmin=0, vmax=1)
+            opacity = (10 * plane).clip(0, 1) if heat else None
+            axes.imshow(plane, cmap=colours, vmin=0, vmax=1, alpha=opacity)
             _mark_sides(axes, view.marks[:2])
         row[0].set_title(_plain(method), loc="left", fontsize=11)
-    figure.colorbar(shown, ax=rows, label=title, shrink=0.8 / len(maps) ** 0.5)
+    figure.colorbar(
+        ScalarMappable(Normalize(0, 1), colours), ax=rows, label=title, shrink=0.8 / len(maps) ** 0.5
+    )
     return figure
 
 
@@ -132,7 +135,9 @@ def _chart(width: float, height: float, grid: str = "y") -> tuple[Figure, Axes]:
 def _mark_sides(axes: Axes, marks: Sequence[str]) -> None:
     axes.set_axis_off()
     for x, side, mark in zip((0.005, 0.995), ("left", "right"), marks, strict=True):
-        axes.text(x, 0.5, mark, color="white", ha=side, transform=axes.transAxes)
+        axes.text(
+            x, 0.5, mark, color="white", ha=side, transform=axes.transAxes, bbox={"color": "black", "pad": 1}
+        )
 
 
 def _colour(place: int) -> str:

@@ -9,7 +9,8 @@ from clinmorph.report.pictures import Grey, Regions, overlay
 from clinmorph.report.views import acquired_views
 
 FOUND_COLOUR, TRUE_COLOUR = (253, 224, 71), (34, 211, 238)
-_SLICES, _PIXELS = 5, 340
+_SLICES, _PIXELS = 5, 300
+_DIMMING = 0.72  # so that outlines show on bright white matter
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ def outline_strip(scan: Scan, found: np.ndarray | None, truth: np.ndarray | None
     views = acquired_views(scan, _SLICES, _PIXELS, found if truth is None else truth)
     slices = []
     for view in views:
-        image = grey.paint(view).convert("RGB")
+        image = grey.paint(view).point(lambda level: round(_DIMMING * level)).convert("RGB")
         for layer in layers:
             image = overlay(image, layer.outlined(layer.on(view)))
         slices.append(np.asarray(image))

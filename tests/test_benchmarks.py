@@ -1,0 +1,89 @@
+import sys
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from benchmarks import __main__ as command
+from benchmarks import results
+from benchmarks.datasets import load_cases
+from benchmarks.results import Row
+from benchmarks.runners import Outcome, run_process
+from benchmarks.scoring import score
+from benchmarks.table import results_table
+from benchmarks.thick_slices import acquire
+from clinmorph.errors import RegistrationError
+from clinmorph.geometry import Mapping
+from clinmorph.io import read_labels
+
+
+def test_slabs_keep_a_ball_s_volume_and_its_labels_stay_on_it():
+    affine = np.array([[0, 0, 2, -5], [-2, 0, 0, 9], [0, 2, 0, 70], [0, 0, 0, 1.0]])
+    ball = np.linalg.norm(np.moveaxis(np.indices((36, 36, 36)), 0, -1) - [16, 19, 17], axis=-1) < 10
+    source = nib.Nifti1Image(ball.astype(np.uint8), affine)
+    image, labels = acquire(source, source, thickness_mm=5, spacing_mm=6, seed=3)
+    assert image.shape == (72, 72, 12) and np.array_equal(image.affine[:3, :3], np.diag([1, 1, 6]))
+    assert 6 * image.get_fdata().sum() == pytest.approx(8 * ball.sum(), rel=0.02)
+    assert (labels.get_fdata() != (image.get_fdata() > 0.5)).sum() < 0.1 * labels.get_fdata().sum()
+    again, other = (acquire(source, source, 5, 6, seed)[0] for seed in (3, 4))
+    assert np.array_equal(again.dataobj, image.dataobj) and not np.array_equal(other.affine, image.affine)
+
+
+def test_validation_merges_white_matter_and_every_second_scan_is_stripped(shared_data, tmp_path):
+    whole, stripped = load_cases("validation", tmp_path, shared_data, limit=2)
+    labels, grid = read_labels(whole.truth)
+    scored = score(whole, labels)
+    assert scored.dice == scored.dice_by_structure["left white matter"] == 1 and 95 not in labels
+    assert (
+        grid.to_world(np.argwhere(labels == 44))[:, 0].mean()
+        > grid.to_world(np.argwhere(labels == 45))[:, 0].mean()
+    )
+    filled = [np.mean(nib.load(case.image).get_fdata() > 0) for case in (whole, stripped)]
+    assert stripped.stripped and not whole.stripped and filled[1] < filled[0] / 2
+
+
+def test_a_process_s_own_memory_is_measured_and_its_failure_reported():
+    _, peak_bytes = run_process([sys.executable, "-S", "-c", "b'x' * 80_000_000"], threads=1)
+    assert 80e6 < peak_bytes < 120e6
+    with pytest.raises(RegistrationError, match="gave up"):
+        run_process([sys.executable, "-S", "-c", "raise SystemExit('gave up')"], threads=1)
+
+
+def test_the_table_pairs_scans_and_counts_failures():
+    rows = [
+        Row("auto", "set", "a", 0.8, seconds=2),
+        Row("auto", "set", "b", 0.7),
+        Row("auto", "set", "c", error="no"),
+        Row("greedy", "set", "a", 0.7, seconds=9),
+        Row("greedy", "set", "b", 0.6, seconds=90),
+    ]
+    cells = results_table(rows).splitlines()[2].strip("| ").split(" | ")
+    assert cells[1:4] == ["3, 1 failed", "0.500 (0.436)", "+0.100 (0.000)"]
+    assert cells[6:8] == ["2.0, 1 timed", "4.50"]
+
+
+def test_the_command_resumes_and_times_in_a_second_pass(shared_data, tmp_path, monkeypatch, capsys):
+    calls = []
+
+    def perfect(method, case, threads):
+        calls.append(case.id)
+        return Outcome(4 * (read_labels(case.truth)[0] > 0), Mapping.identity(), 3.0, 10**9)
+
+    monkeypatch.setattr(results, "run_ours", perfect)
+    monkeypatch.setattr(command, "run_ours", lambda *arguments: None)
+    common = [
+        "--methods",
+        "affine",
+        "--sets",
+        "clinical",
+        "--work",
+        str(tmp_path),
+        "--data",
+        str(shared_data),
+    ]
+    assert command.main([*common, "--untimed"]) == 0 and "untimed" in capsys.readouterr().out
+    assert command.main([*common, "--time-limit", "1"]) == 0
+    assert calls == ["ms1", "ms2", "ms1"] and (tmp_path / "worst.png").exists()
+    assert "| 1.000 (0.000) | - | 0.0 (0.0) | 0.000 | 3.0, 1 timed |" in capsys.readouterr().out
+    assert command.main([*common, "--methods", "nonsense"]) == 2
+    assert command.main([*common, "--methods", "ants", "--peers-python", str(tmp_path / "none")]) == 2
