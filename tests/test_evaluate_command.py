@@ -54,7 +54,8 @@ def study(tmp_path_factory):
     save_atlas(make_atlas(), folder / "atlas", {})
     atlas, (scan, labels) = load_atlas(folder / "atlas"), make_scan()
     lesions = (labels == 45) & (scan.grid.points_mm()[..., 1] > scan.grid.centre_mm[1] + 12)
-    for name, data in dict(scan=scan.data, labels=labels, lesions=lesions, ventricles=labels == 51).items():
+    images = {"scan": scan.data, "labels": labels, "lesions": lesions, "ventricles": labels == 51}
+    for name, data in images.items():
         write_image(folder / f"{name}.nii.gz", data, scan.grid)
     registration_of(scan, atlas).save(folder / "good" / "a")
     for name in IDS[1:]:
@@ -121,7 +122,8 @@ def test_a_failed_scan_is_counted_everywhere(compared):
 
 
 def test_figures_maps_and_page(study, compared):
-    names = "sorted_dice dice_by_structure outlines_good outlines_poor mean_image ventricle_heat_map lesion_heat_map"
+    names = "sorted_dice dice_by_structure outlines_good outlines_poor mean_image"
+    names += " ventricle_heat_map lesion_heat_map"
     expected = {f"{name}.{kind}" for name in names.split() for kind in ("png", "svg")}
     assert {path.name for path in (compared / "figures").iterdir()} == expected
     heat = nib.load(compared / "maps" / "ventricle_heat_map_good.nii.gz")

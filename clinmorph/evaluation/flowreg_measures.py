@@ -40,7 +40,7 @@ def mutual_information(moved: np.ndarray, fixed: np.ndarray, weights: np.ndarray
     joint = np.bincount(cells, weights.ravel(), INFORMATION_BINS**2).reshape(INFORMATION_BINS, -1)
     if not joint.any():
         return np.nan
-    joint /= joint.sum()
+    joint = joint / joint.sum()
     independent, seen = np.outer(joint.sum(axis=1), joint.sum(axis=0)), joint > 0
     return float((joint[seen] * np.log(joint[seen] / independent[seen])).sum())
 

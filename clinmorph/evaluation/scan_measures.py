@@ -76,7 +76,7 @@ def _warp(mask: np.ndarray, source: Grid, target: Grid, mapping: Mapping | None 
 
 def _overlap(result: Registered, truth: Truth) -> tuple[dict[str, float], list[str]]:
     values: dict[str, float] = {}
-    names = []
+    names: list[str] = []
     for pairing in pairings(result, truth):
         scores = overlaps(pairing.found, pairing.truth, len(pairing.names), truth.scan.grid, truth.acquired)
         if not names:
@@ -97,7 +97,7 @@ def _structural_integrity(
     grid, masks = truth.scan.grid, truth.masks
     before = {name: np.count_nonzero(mask) * grid.voxel_volume_mm3 for name, mask in masks.items()}
     after = {name: np.count_nonzero(mask) * atlas.grid.voxel_volume_mm3 for name, mask in warped.items()}
-    values = {f"volume_ratio_{name}": before[name] / after[name] for name in masks if after[name]}
+    values = {f"volume_ratio_{name}": float(before[name] / after[name]) for name in masks if after[name]}
     if before.get("brain") and atlas.brain is not None:
         values["brain_dice"] = dice(warped["brain"], atlas.brain & in_view)
     if not after.get("brain"):
@@ -105,7 +105,7 @@ def _structural_integrity(
     for name in ("ventricles", "lesions"):
         if before.get(name):
             change = before[name] / before["brain"] - after[name] / after["brain"]
-            values[f"proportional_volume_change_{name}"] = change
+            values[f"proportional_volume_change_{name}"] = float(change)
     if after.get("ventricles"):
         # Thick slices have coarse surfaces, so both distances are taken at the atlas's spacing.
         fine = grid.with_spacing(atlas.grid.spacing_mm.min())
