@@ -13,8 +13,8 @@ Curve = tuple[np.ndarray, np.ndarray]
 _SAMPLES = 60_000
 _CURVE_BINS = 24
 _FEWEST_IN_A_BIN = 20
-_LEAST_EXPLAINED = 0.1  # of the variance; below it the images are too far apart to learn a curve from
-_LEAST_CURVE_GAIN = 0.02
+_LEAST_EXPLAINED = 0.05  # of the variance; below it the images are too far apart to learn a curve from
+_RISING_SUFFICES, _REVERSAL_SUFFICES = 0.98, 0.4  # of what a free curve explains
 _QUANTILES = np.linspace(0, 1, 65)
 _NOISE_LEVEL = 0.03  # local contrast below this is not stretched
 _RANGE_A_DEVIATION = 0.18
@@ -43,9 +43,9 @@ def standardise_locally(view: View, sigma_voxels: float) -> View:
     One curve cannot match shading, nor the contrast that thick slices take from thin structures. What it
     leaves over would be explained by shrinking and swelling them.
     """
-    share = np.maximum(blur(view.known, sigma_voxels), 1e-3)
-    detail = (view.values - blur(view.values * view.known, sigma_voxels) / share) * view.known
-    deviation = np.sqrt(blur(detail * detail, sigma_voxels) / share + _NOISE_LEVEL**2)
+    share = np.maximum(blur(view.mask, sigma_voxels), 1e-9)
+    detail = (view.values - blur(view.values * view.mask, sigma_voxels) / share) * view.known
+    deviation = np.sqrt(blur(detail * detail * view.mask, sigma_voxels) / share + _NOISE_LEVEL**2)
     return replace(view, values=np.clip(0.5 + _RANGE_A_DEVIATION * detail / deviation, 0, 1))
 
 
@@ -115,9 +115,16 @@ def _contrast_curve(source: np.ndarray, wanted: np.ndarray) -> tuple[float, Curv
         return 0.0, None
     inputs, outputs = curve
     rising = (np.maximum.accumulate(outputs) + np.minimum.accumulate(outputs[::-1])[::-1]) / 2
-    free, kept = (1 - np.var(wanted - np.interp(source, inputs, c)) / wanted.var() for c in (outputs, rising))
-    is_needed = free > _LEAST_EXPLAINED and free - kept > _LEAST_CURVE_GAIN * free
-    return float(free), curve if is_needed else None
+    free, kept = (
+        float(1 - np.var(wanted - np.interp(source, inputs, c)) / wanted.var()) for c in (outputs, rising)
+    )
+    if free < _LEAST_EXPLAINED or kept > _RISING_SUFFICES * free:
+        return free, None
+    # Misalignment draws the medians together. A plain reversal, as from T1 to T2, can do without them.
+    if np.corrcoef(source, wanted)[0, 1] < -np.sqrt(_REVERSAL_SUFFICES * free):
+        negated, outputs = _histogram_curve(-source, wanted)
+        return free, (-negated[::-1], outputs[::-1])
+    return free, curve
 
 
 def _histogram_curve(source: np.ndarray, wanted: np.ndarray) -> Curve:

@@ -16,6 +16,7 @@ from clinmorph.solvers.atlas_views import views_of
 
 _BRAIN_MARGIN_MM = 9.0
 _NEAR_BRAIN = 0.2  # about 4 mm outside it
+_MASK_FLOOR = 1e-3
 _FEWEST_VOXELS_AN_AXIS = 4
 _FEWEST_SHARED_VOXELS = 16
 
@@ -33,18 +34,25 @@ class View:
     confidence: np.ndarray
     known: np.ndarray
 
+    @cached_property
+    def mask(self) -> np.ndarray:
+        """The confidence with a floor, so that interpolated voxels serve where no acquired one is near."""
+        return (self.confidence + np.float32(_MASK_FLOOR)) * self.known
+
     def coarser(self, grid: Grid, factor: float, sigma_voxels: float | None = None) -> tuple["View", Grid]:
-        """Smooth and subsample. Unknown voxels play no part."""
+        """Smooth and subsample. Acquired voxels outweigh interpolated ones."""
         if factor == 1 and not sigma_voxels:
             return self, grid
         spacing_mm = grid.spacing_mm[0] * factor
         sigma_mm = None if sigma_voxels is None else grid.spacing_mm[0] * sigma_voxels
         (sums, coarse), (share, _), (confidence, _) = (
             shrink(array, grid, spacing_mm, sigma_mm)
-            for array in (self.values * self.known, self.known, self.confidence)
+            for array in (self.values * self.mask, self.known, self.confidence)
         )
         known = share > 0.5
-        return View(sums / np.maximum(share, 1e-6), confidence * known, known), coarse
+        return View(
+            sums / np.maximum(confidence + _MASK_FLOOR * share, 1e-9), confidence * known, known
+        ), coarse
 
     def warped(self, grid: Grid, mapping: Mapping) -> "View":
         stack = np.stack([self.values * self.known, self.known, self.confidence], axis=-1)

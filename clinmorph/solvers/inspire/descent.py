@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from clinmorph.geometry.kernels import bracket
 from clinmorph.parallel import kernel, run_ranges
 from clinmorph.solvers.inspire.distance import Tree, estimate_distances
 from clinmorph.solvers.inspire.sampling import Source, draw_points
@@ -40,10 +41,12 @@ class Samples(NamedTuple):
 
 
 class Direction:
-    """One image, the spline that takes it to the other, and the other's tree."""
+    """One image, the spline that takes it to the other, and the other's tree and confidence."""
 
-    def __init__(self, spline: Spline, source: Source, tree: Tree, point_count: int) -> None:
-        self.spline, self.source, self.tree = spline, source, tree
+    def __init__(
+        self, spline: Spline, source: Source, tree: Tree, point_count: int, trust: np.ndarray | None = None
+    ) -> None:
+        self.spline, self.source, self.tree, self.trust = spline, source, tree, trust
         self.sums = spline._replace(coefficients=np.zeros_like(spline.coefficients))
         self.velocity = np.zeros_like(spline.coefficients)
         points, moved, for_own, for_other = np.zeros((4, point_count, 4), np.float32)
@@ -60,7 +63,7 @@ def descend(forward: Direction, reverse: Direction, rules: Rules, phases: np.nda
         for (own, other), own_phases in zip(pairs, phases, strict=True):
             # Points on edges come first and cost more, so a thread takes its share of either half.
             for first, last in ((start // 2, stop // 2), (count - (stop + 1) // 2, count - (start + 1) // 2)):
-                measure_points(first, last, own, other.spline, rules, own_phases)
+                measure_points(first, last, own, other, rules, own_phases)
 
     def update(start: int, stop: int) -> None:
         for own, other in pairs:
@@ -73,7 +76,7 @@ def descend(forward: Direction, reverse: Direction, rules: Rules, phases: np.nda
 
 
 def measure_points(
-    start: int, stop: int, own: Direction, back: Spline, rules: Rules, phases: np.ndarray
+    start: int, stop: int, own: Direction, other: Direction, rules: Rules, phases: np.ndarray
 ) -> None:
     """Draw points, and find the objective's gradient by where each moves to and by where it returns."""
     points, moved, weights, for_own, for_other = own.samples
@@ -83,8 +86,10 @@ def measure_points(
     move_points(start, stop, own.spline, points, moved)
     x, y, z = (-at / rules.factor for at in rules.origin)
     _rescale(start, stop, moved, 1 / rules.factor, (x, y, z), on_level)
+    if own.trust is not None:
+        _trust(start, stop, own.trust, on_level, weights)
     estimate_distances(start, stop, own.tree, on_level, weights, phases[4], rules.limits, distances)
-    inconsistency_gradients(start, stop, back, points, moved, for_own, for_other)
+    inconsistency_gradients(start, stop, other.spline, points, moved, for_own, for_other)
     _weigh(start, stop, own.samples, distances, rules)
 
 
@@ -95,6 +100,15 @@ def _rescale(
     for n in range(start, stop):
         out[n, 0], out[n, 1] = origin[0] + factor * points[n, 0], origin[1] + factor * points[n, 1]
         out[n, 2], out[n, 3] = origin[2] + factor * points[n, 2], points[n, 3]
+
+
+@kernel
+def _trust(start: int, stop: int, confidence: np.ndarray, moved: np.ndarray, weights: np.ndarray) -> None:
+    """Weigh each point by the other image's confidence where it lands: the paper's crisp mask, made soft."""
+    nx, ny, nz = confidence.shape
+    for n in range(start, stop):
+        i, j = bracket(moved[n, 0] + 0.5, nx)[0], bracket(moved[n, 1] + 0.5, ny)[0]
+        weights[n] *= confidence[i, j, bracket(moved[n, 2] + 0.5, nz)[0]]
 
 
 @kernel

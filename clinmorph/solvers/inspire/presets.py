@@ -14,6 +14,7 @@ class Level:
         sampled: the share of the level's voxels that an iteration looks at.
         farthest: d_max, as a share of the image's diagonal.
         edge_sigma: the scale of the gradients that draw points to edges.
+        window_voxels: the Gaussian, in the level's voxels, over which local contrast is matched.
     """
 
     factor: int
@@ -36,9 +37,11 @@ class Preset:
         consistency: lambda, the weight of the inverse-consistency term.
         clipped_percent: the share of intensities clipped at either end.
         matches_contrast: whether the two images may differ in contrast and shading.
+        equalises: whether histograms are flattened.
         unit_mm: the longest that the unit of steps and edge scales gets. The unit is otherwise a voxel.
         most_voxels: larger images are registered at a lower resolution.
         settles: whether the step falls during each level, which removes the sampling noise.
+        edge_share, exact_within, slack: the paper's m, d_t and beta.
     """
 
     levels: tuple[Level, ...]
@@ -91,6 +94,7 @@ DEFAULT_3D = Preset(
     (
         Level(2, 1, 10, 100, 0.02, 0.05, 4, 0.7, 1.5),
         Level(2, 1, 18, 100, 0.04, 0.04, 4, 0.5, 1.5),
+        # Nothing but consistency smooths the splines, so more freedom or more steps start to fit noise.
         Level(1, 0, 32, 60, 0.015, 0.015, 3, 0.5, 1.5),
     ),
     consistency=0.05,
@@ -99,14 +103,31 @@ DEFAULT_3D = Preset(
     most_voxels=2_500_000,
     settles=True,
 )
+_BRAIN_VOXELS_ACROSS = 130
 _MOST_PIXELS = 16_000_000
 _PIXELS_A_CELL = 8
 
 
 def default_preset(shape: tuple[int, ...]) -> Preset:
-    """Volumes come to about one size on the working grid. Pictures do not, so their pyramid is fitted."""
-    if len(shape) == 3:
-        return DEFAULT_3D
+    """The default pyramid, fitted to a target of this shape."""
+    return _picture_preset(shape) if len(shape) == 2 else _volume_preset(shape)
+
+
+def _volume_preset(shape: tuple[int, ...]) -> Preset:
+    """A small volume keeps a brain's spacing of control points, and can afford more samples."""
+    size = min(max(shape) / _BRAIN_VOXELS_ACROSS, 1)
+    levels = (
+        replace(
+            level,
+            control_points=3 + math.ceil((level.control_points - 3) * size),
+            sampled=level.sampled / size,
+        )
+        for level in DEFAULT_3D.levels
+    )
+    return replace(DEFAULT_3D, levels=tuple(levels))
+
+
+def _picture_preset(shape: tuple[int, ...]) -> Preset:
     shrinkage = min(math.sqrt(_MOST_PIXELS / math.prod(shape)), 1)
     longest, pixels = max(shape) * shrinkage, math.prod(shape) * shrinkage**2
     levels = []
@@ -119,7 +140,7 @@ def default_preset(shape: tuple[int, ...]) -> Preset:
     ):
         factor = max(round(longest / across), 1)
         control_points = min(control_points, int(longest / _PIXELS_A_CELL) + 4)
-        sampled = min((1500 + 3 * control_points**2) * factor**2 / pixels, 0.25)
+        sampled = min((1500 + 3 * control_points**2) * factor**2 / pixels, 0.1)
         step = min(3 * factor, longest / control_points / 4)
         levels.append(
             Level(factor, 0.6 * factor, control_points, iterations, sampled, 0.1, step, 0.7, 2 * factor, 12)

@@ -15,6 +15,7 @@ from clinmorph.solvers.inspire.sampling import make_source
 from clinmorph.solvers.inspire.spline import Spline, displacements_on, refit, zero_spline
 from clinmorph.solvers.pair import Pair, View, field_mapping, lift, make_pair
 
+_LEAST_TRUST = 0.05  # two thick-sliced images must still pull where their slices miss each other
 _FEWEST_POINTS = 256
 _FEWEST_LEVEL_VOXELS_AN_AXIS = 8
 _FIELD_SAMPLES_A_CELL = 8
@@ -40,7 +41,7 @@ def run_preset(scan: Scan, atlas: Atlas, start: Mapping, preset: Preset, options
 
     splines = [zero_spline(shape, (4, 4, 4))] * 2
     for level in preset.levels:
-        counts = tuple(min(level.control_points, n // 2 + 3) for n in shape)
+        counts = tuple(min(level.control_points, n + 3) for n in shape)
         splines = [refit(spline, shape, counts) for spline in splines]
         forward, reverse, rules = _prepare(pair, splines, level, preset)
         for iteration in range(level.iterations):
@@ -83,9 +84,12 @@ def _prepare(
     forward, reverse = (
         Direction(
             spline,
-            make_source(own.values, own.confidence * region, grid, level.edge_sigma * unit_voxels / factor),
+            make_source(
+                own.values, _relative(own, region) * region, grid, level.edge_sigma * unit_voxels / factor
+            ),
             build_tree(lift(np.where(other.known, other.values, np.nan), ndim)),
             point_count,
+            lift(_relative(other, region) + _LEAST_TRUST, ndim) if _is_sparse(other) else None,
         )
         for spline, own, other in ((splines[0], scan, target), (splines[1], target, scan))
     )
@@ -97,10 +101,20 @@ def _prepare(
         limits=(farthest, float(preset.exact_within * unit_voxels / factor), preset.slack),
         edge_share=preset.edge_share,
         consistency=float(preset.consistency / unit_voxels),
-        step=float(level.step * unit_voxels),
+        step=float(min(level.step * unit_voxels, 0.5 / max(splines[0].cells_a_voxel))),
         momentum=level.momentum,
     )
     return forward, reverse, rules
+
+
+def _is_sparse(view: View) -> bool:
+    return bool(view.confidence.sum() < 0.99 * np.count_nonzero(view.known))
+
+
+def _relative(view: View, region: np.ndarray) -> np.ndarray:
+    """The confidence with a mean of 1, so that sparse slices do not weaken the pull against consistency."""
+    mean = view.confidence.sum(where=region) / max(np.count_nonzero(region & view.known), 1)
+    return view.confidence / np.float32(max(mean, 1e-6))
 
 
 def _as_mapping(spline: Spline, working: Grid) -> Mapping:

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Scale:
-    """One resolution, `factor` times coarser than the working grid. Sizes count its own voxels."""
+    """One resolution, `factor` times coarser than the working grid. Sizes count its own voxels.
+
+    `window_voxels` is the Gaussian over which local contrast is matched.
+    """
 
     factor: float
     patch_voxels: int
@@ -51,15 +54,16 @@ PAPER = Preset(
     most_voxels=8_000_000,
     widest_mm=1.0,
 )
+_ONLY_FOR_LARGE_PICTURES = tuple(Scale(factor, 5, 2, 3) for factor in (64, 32, 16, 8))
 DEFAULT = Preset(
-    (Scale(4, 3, 2, 3), Scale(2, 5, 2, 3), Scale(1, 7, 3, 3)),
-    smoothness=0.1,
-    states=32,
-    node_share=0.8,
+    (*_ONLY_FOR_LARGE_PICTURES, Scale(4, 3, 2, 3, 2.5), Scale(2, 5, 2, 3, 2.5), Scale(1, 7, 3, 3, 2.5)),
+    smoothness=0.2,
+    states=48,
+    node_share=0.9,
     diagonals=False,
     sweeps=3,
     most_voxels=2_500_000,
-    temperature=0.1,
+    temperature=0.25,
     averages=True,
     blur_nodes=0.7,
 )

@@ -1,5 +1,7 @@
 """`--method patch`: rounds of discrete shifts, from coarse scales to fine ones."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from clinmorph.atlas import Atlas
@@ -7,7 +9,7 @@ from clinmorph.geometry import Grid, Mapping, Scan
 from clinmorph.geometry.filters import smooth
 from clinmorph.methods import Options
 from clinmorph.solvers.contrast import match_contrast, standardise_locally
-from clinmorph.solvers.pair import View, field_mapping, lift, make_pair
+from clinmorph.solvers.pair import field_mapping, lift, make_pair
 from clinmorph.solvers.patch.beliefs import BeliefPropagation
 from clinmorph.solvers.patch.costs import all_shifts, node_costs, node_positions
 from clinmorph.solvers.patch.presets import DEFAULT, PRESETS, Preset, Scale
@@ -15,7 +17,7 @@ from clinmorph.solvers.patch.pruning import best_states, informative_nodes
 
 _CLIPPED_PERCENT = 0.1
 _FEWEST_VOXELS_AN_AXIS = 4
-_MASK_FLOOR = 1e-3  # a patch with no acquired voxel falls back to the unweighted distance
+_FEWEST_VOXELS_ACROSS = 20  # a scale coarser than this is left out
 
 
 def register_patch(scan: Scan, atlas: Atlas, start: Mapping, options: Options) -> Mapping:
@@ -28,19 +30,24 @@ def run_preset(
     """Without `masks`, interpolated voxels count as much as acquired ones."""
     options.progress("patch", 0.0)
     pair = make_pair(scan, atlas, start, preset.most_voxels, preset.widest_mm)
+    if not masks:
+        ours, theirs = (replace(v, confidence=v.known.astype(np.float32)) for v in (pair.scan, pair.target))
+        pair = replace(pair, scan=ours, target=theirs)
     ndim = pair.grid.ndim
     largest_factor = max(min(pair.grid.shape) // _FEWEST_VOXELS_AN_AXIS, 1)
-    work, done = sum(scale.repeats / scale.factor**ndim for scale in preset.scales), 0.0
+    widest_factor = max(max(pair.grid.shape) / _FEWEST_VOXELS_ACROSS, 2)
+    scales = [scale for scale in preset.scales if scale.factor <= widest_factor]
+    work, done = sum(scale.repeats / scale.factor**ndim for scale in scales), 0.0
 
     field = Mapping.identity(ndim)
-    for scale in preset.scales:
+    for scale in scales:
         matched = match_contrast(pair, field, _CLIPPED_PERCENT)
         factor = min(scale.factor, largest_factor)
         (moving, grid), (fixed, _) = (view.coarser(pair.grid, factor) for view in matched)
         moving, fixed = (standardise_locally(view, scale.window_voxels) for view in (moving, fixed))
         region = pair.region_on(grid)
         for _ in range(scale.repeats):
-            images = tuple(_with_mask(view, masks) for view in (moving, fixed.warped(grid, field)))
+            images = [(lift(v.values, ndim), lift(v.mask, ndim)) for v in (moving, fixed.warped(grid, field))]
             step = _one_round(images, grid, region, field, scale, preset)
             field = Mapping.from_displacement(grid, step.then(field).displacement_mm(grid))
             done += 1 / scale.factor**ndim
@@ -48,13 +55,8 @@ def run_preset(
     return start.then(field)
 
 
-def _with_mask(view: View, masks: bool) -> tuple[np.ndarray, np.ndarray]:
-    mask = (view.confidence + np.float32(_MASK_FLOOR)) * view.known if masks else view.known
-    return lift(view.values, mask.ndim), lift(mask, mask.ndim)
-
-
 def _one_round(
-    images: tuple, grid: Grid, region: np.ndarray, field: Mapping, scale: Scale, preset: Preset
+    images: list, grid: Grid, region: np.ndarray, field: Mapping, scale: Scale, preset: Preset
 ) -> Mapping:
     """The shifts that best take the scan to the target as it is warped by `field`."""
     ndim, shape = grid.ndim, images[0][0].shape
