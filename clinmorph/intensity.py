@@ -20,6 +20,16 @@ def foreground_scaled(data: np.ndarray, where: np.ndarray | None = None) -> np.n
     return np.maximum(data - np.float32(low), 0) / np.float32(level)
 
 
+def with_dark_background(data: np.ndarray) -> np.ndarray:
+    """Undo the grey background of a stripped scan that was z-scored inside the brain."""
+    blank = data.flat[0]
+    values = data.ravel()[:: max(1, data.size // _SAMPLES) | 1]
+    others = values[values != blank]
+    if not 0 < len(others) < 0.8 * len(values) or np.mean(others < blank) < 0.2:
+        return data
+    return np.where(data == blank, data.min(), data)
+
+
 def white_matter_level(scan: Scan, is_white: np.ndarray) -> np.ndarray:
     """The slowly varying brightness of white matter, which is the bias field."""
     total, coarse = shrink(scan.data * is_white, scan.grid, 8.0, sigma_mm=20.0)

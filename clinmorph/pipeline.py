@@ -10,6 +10,7 @@ import numpy as np
 from clinmorph.atlas import Atlas, load_atlas
 from clinmorph.errors import InputError
 from clinmorph.geometry import Scan, resample_labels
+from clinmorph.intensity import with_dark_background
 from clinmorph.io import read_labels, read_mask, read_scan
 from clinmorph.io.formats import files_of
 from clinmorph.io.images import ImageSource
@@ -78,7 +79,9 @@ def register(
         if confidence is not None:
             scan = _with_confidence(scan, confidence)
         lesion_mask = None if lesions is None else _lesion_mask(scan, lesions)
-        working = scan if lesion_mask is None else without_lesions(scan, lesion_mask)
+        working = replace(scan, data=with_dark_background(scan.data))
+        if lesion_mask is not None:
+            working = without_lesions(working, lesion_mask)
 
     progress("affine alignment", 0.0)
     with timed(seconds, "affine"):

@@ -4,6 +4,7 @@ import json
 import os
 import platform
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -13,10 +14,11 @@ import numpy as np
 
 from clinmorph._version import __version__
 from clinmorph.atlas import Atlas
-from clinmorph.geometry import Grid, Mapping, Scan, resample, resample_labels
+from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.io import write_image
 from clinmorph.io.atomic import refuse_overwriting, whole_folder
 from clinmorph.io.transforms import write_field
+from clinmorph.parallel import thread_count
 from clinmorph.quality import Quality
 from clinmorph.results import FILES, FORMAT_VERSION, RESULT
 from clinmorph.solvers.atlas_views import views_of
@@ -24,6 +26,8 @@ from clinmorph.stopwatch import timed
 
 _FIELD_VOXELS = 1_000_000  # about 2 mm for a head, which holds every deformation that we make
 _PLANE_FIELD_PIXELS = 2_500_000
+_ON_SCAN_GRID = ("labels", "atlas_in_scan")
+_ON_ATLAS_GRID = ("scan_in_atlas", "confidence", "lesions_in_atlas")
 _LIBRARIES = ("numpy", "numba", "nibabel", "torch")
 
 
@@ -53,9 +57,7 @@ class Registration:
     @cached_property
     def labels(self) -> np.ndarray | None:
         """The atlas's labels on the scan's grid, or None if the target has none."""
-        if self.atlas.labels is None:
-            return None
-        return resample_labels(self.atlas.labels, self.atlas.grid, self.scan.grid, self.mapping)
+        return None if self.atlas.labels is None else self.atlas.labels_on(self.scan.grid, self.mapping)
 
     @cached_property
     def atlas_in_scan(self) -> np.ndarray:
@@ -99,27 +101,30 @@ class Registration:
     def _write(self, folder: Path) -> None:
         from clinmorph.report.scan import write_report
 
-        seconds = dict(self.seconds)
-        with timed(seconds, "images"):
-            self._write_images(folder)
-        with timed(seconds, "transforms"):
-            write_field(folder / "to_atlas.nii.gz", self.mapping.inverse(), _field_grid(self.atlas.grid))
-            # It reaches past the scan to the whole brain, as ITK moves no point outside a field.
-            brain_mm = None if self.atlas.brain is None else views_of(self.atlas).outline_mm
-            reach_mm = None if brain_mm is None else self.mapping.inverse()(brain_mm)
-            write_field(folder / "to_scan.nii.gz", self.mapping, _field_grid(self.scan.grid, reach_mm))
-        with timed(seconds, "report"):
-            write_report(self, folder / "report.html")
+        seconds, scan, atlas = dict(self.seconds), self.scan, self.atlas
+        inverse = self.mapping.inverse()
+        # to_scan.nii.gz reaches past the scan to the whole brain, as ITK moves no point outside a field.
+        brain_mm = None if atlas.brain is None else inverse(views_of(atlas).outline_mm)
+        # Compression is serial, so each file is written while the next is computed.
+        with ThreadPoolExecutor(thread_count()) as pool:
+            with timed(seconds, "resampling"):
+                writes = [
+                    pool.submit(write_field, folder / "to_atlas.nii.gz", inverse, _field_grid(atlas.grid)),
+                    pool.submit(
+                        write_field, folder / "to_scan.nii.gz", self.mapping, _field_grid(scan.grid, brain_mm)
+                    ),
+                ]
+                for image, names in ((scan, _ON_SCAN_GRID), (atlas.image, _ON_ATLAS_GRID)):
+                    for name in names:
+                        if (data := getattr(self, name)) is not None:
+                            path = folder / f"{name}.nii.gz"
+                            writes.append(pool.submit(write_image, path, data, image.grid, image.header))
+            with timed(seconds, "report"):
+                write_report(self, folder / "report.html")
+            with timed(seconds, "writing"):
+                for write in writes:
+                    write.result()
         (folder / RESULT).write_text(json.dumps(self._summary(seconds), indent=1) + "\n", encoding="utf-8")
-
-    def _write_images(self, folder: Path) -> None:
-        for image, names in (
-            (self.scan, ("labels", "atlas_in_scan")),
-            (self.atlas.image, ("scan_in_atlas", "confidence", "lesions_in_atlas")),
-        ):
-            for name in names:
-                if (data := getattr(self, name)) is not None:
-                    write_image(folder / f"{name}.nii.gz", data, image.grid, image.header)
 
     def _summary(self, seconds: dict[str, float]) -> dict[str, Any]:
         scan, atlas = self.scan, self.atlas

@@ -56,8 +56,16 @@ class TissueModule(BundleModule):
         learning_rate: float = 4e-3,
         warmup_steps: int = 100,
         weight_decay: float = 0.02,
+        muon_ratio: float = 0.0,
     ) -> None:
-        super().__init__(network, learning_rate, warmup_steps, final_rate=0.01, weight_decay=weight_decay)
+        super().__init__(
+            network,
+            learning_rate,
+            warmup_steps,
+            final_rate=0.01,
+            weight_decay=weight_decay,
+            muon_ratio=muon_ratio,
+        )
         self.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     @property

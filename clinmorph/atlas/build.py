@@ -12,6 +12,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
 from clinmorph.atlas.labels import (
     OUTER_FLUID_IDS,
@@ -35,6 +36,7 @@ from clinmorph.solvers.refine import Level, Tissues, refine
 ATLAS_GRID = Grid.centred((125, 153, 123), 1.5, (0.0, -15.0, 10.5))
 _WHITE_MATTER_INTENSITY = 160.0
 _SHARPENING_MM, _SHARPENING_GAIN = 1.5, 1.0
+_FAINTEST_RIDGE = 0.33
 _EMPHASIS = (1.0, 1.0, 1.0, *[2.0] * 13)
 _LEVELS = (
     Level(12, voxel_mm=4.0, steps=20, step_mm=1.5, smoothness=0.2, window_mm=20, tissue=3.0),
@@ -95,7 +97,26 @@ def build_atlas(
         for case, to_scan in zip(chosen, mappings, strict=True):
             mean.add(_read_subject(case), centring.then(to_scan))
         atlas = mean.atlas()
-    return atlas
+    return with_thin_horns(atlas)
+
+
+def with_thin_horns(atlas: Atlas) -> Atlas:
+    """Restore the lateral ventricles' thin horns, which are too narrow to win a vote anywhere.
+
+    The ventricle's probability is divided by its highest value nearby, so that a faint ridge counts as
+    a whole horn. Without this the temporal horns keep a quarter of their volume.
+    """
+    assert atlas.tissues is not None and atlas.labels is not None
+    index = TISSUES.index("lateral ventricle")
+    before = atlas.tissues[..., index] / np.float32(255)
+    after = before / np.maximum(ndimage.maximum_filter(before, 5), _FAINTEST_RIDGE)
+    tissues = atlas.tissues * ((1 - after) / np.maximum(1 - before, 1e-6))[..., None]
+    tissues[..., index] = 255 * after
+    tissues = np.rint(tissues).astype(np.uint8)
+    elsewhere = tissue_classes(atlas.labels) != index
+    nearest = ndimage.distance_transform_edt(elsewhere, return_distances=False, return_indices=True)
+    labels = np.where(tissues.argmax(axis=-1) == index, atlas.labels[tuple(nearest)], atlas.labels)
+    return replace(atlas, labels=labels, tissues=tissues)
 
 
 def mni_template() -> Scan:

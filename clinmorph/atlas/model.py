@@ -11,11 +11,13 @@ import nibabel as nib
 import numpy as np
 from isal import igzip
 
-from clinmorph.atlas.labels import TISSUES
+from clinmorph.atlas.labels import TISSUES, tissue_classes
 from clinmorph.errors import InputError
-from clinmorph.geometry import Grid, Scan
+from clinmorph.geometry import Grid, Mapping, Scan, resample_labels
+from clinmorph.geometry.sampling import resample_likeliest_labels
 from clinmorph.io import read_labels, read_scan, write_image
 from clinmorph.io.atomic import whole_folder
+from clinmorph.parallel import run_ranges
 
 FORMAT_VERSION = 1
 SHIPPED_FOLDER = Path(__file__).parent / "data"
@@ -52,6 +54,17 @@ class Atlas:
         """Where the brain is. Only a built atlas knows: a user's labels may mark anything."""
         return None if self.tissues is None or self.labels is None else self.labels > 0
 
+    def labels_on(self, grid: Grid, mapping: Mapping) -> np.ndarray:
+        """The labels on another grid. `mapping` takes its points to the atlas's.
+
+        A built atlas's probabilities place the borders more finely than its voxels do.
+        """
+        assert self.labels is not None
+        if self.tissues is None:
+            return resample_labels(self.labels, self.grid, grid, mapping)
+        classes = tissue_classes(np.arange(256))
+        return resample_likeliest_labels(self.labels, self.tissues, classes, self.grid, grid, mapping)
+
 
 def load_atlas(folder: str | os.PathLike[str] | None = None) -> Atlas:
     """Open a folder made by `clinmorph atlas build`. The default is the atlas that ships."""
@@ -87,11 +100,28 @@ def _read_atlas(folder: Path) -> Atlas:
         raise InputError(f"{folder} is not a whole atlas from `clinmorph atlas build`: {error}") from error
     if version > FORMAT_VERSION:
         raise InputError(f"{folder} has atlas format {version}, which needs a newer clinmorph.")
+    image, labels = read_scan(folder / "image.nii.gz"), read_labels(folder / "labels.nii.gz")[0]
+    tissues = np.asarray(nib.Nifti1Image.from_bytes(content).dataobj)
+    shapes_fit = tissues.shape == (*labels.shape, len(TISSUES)) and labels.shape == image.grid.shape
+    if not shapes_fit or not labels.dtype == tissues.dtype == np.uint8:
+        raise InputError(f"{folder} is damaged: its image, labels and probabilities do not belong together.")
     return Atlas(
-        image=read_scan(folder / "image.nii.gz"),
-        labels=read_labels(folder / "labels.nii.gz")[0],
+        image=image,
+        labels=labels,
         label_names={int(label): name for label, name in names.items()},
-        tissues=np.ascontiguousarray(nib.Nifti1Image.from_bytes(content).dataobj),
+        tissues=_classes_adjacent(tissues),
         image_path=folder / "image.nii.gz",
         labels_path=folder / "labels.nii.gz",
     )
+
+
+def _classes_adjacent(stored: np.ndarray) -> np.ndarray:
+    """A C-ordered copy, made plane by plane: in one go it misses the cache at every byte."""
+    ordered = np.empty(stored.shape, np.uint8)
+
+    def copy_planes(start: int, stop: int) -> None:
+        for plane in range(start, stop):
+            ordered[:, plane] = stored[:, plane].copy("F")
+
+    run_ranges(copy_planes, stored.shape[1])
+    return ordered

@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs when it runs, so that start-up stays short."""
 
+import atexit
+import gc
 import sys
 
 import typer
@@ -35,6 +37,9 @@ def _options(version: bool = typer.Option(False, "--version", help="Print the ve
 
 def main() -> None:
     """Exit with 0 when done, 2 for bad input or usage, and 1 for any other failure."""
+    # Imports make a million objects that live to the end; searching them for cycles costs most of a second.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="clinmorph")
     except (InputError, RegistrationError, OSError) as error:

@@ -175,16 +175,26 @@ def sample_linear(points: np.ndarray, volume: np.ndarray, to_voxel: np.ndarray, 
 
 
 @kernel
-def sample_labels(points: np.ndarray, labels: np.ndarray, to_voxel: np.ndarray, out: np.ndarray) -> None:
-    """The label with the largest trilinear weight among the eight neighbours. Ids are never blended."""
+def sample_labels(
+    points: np.ndarray,
+    labels: np.ndarray,
+    probabilities: np.ndarray,
+    classes: np.ndarray,
+    to_voxel: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """The label with the largest trilinear weight among the eight neighbours. Ids are never blended.
+
+    If `classes` is not empty, it gives each id's channel of `probabilities`, and the likeliest class
+    among the neighbours wins first.
+    """
     ids, weights = np.empty(8, labels.dtype), np.empty(8, np.float32)
     for n in range(len(points)):
         x, y, z = apply_matrix(to_voxel, points[n, 0], points[n, 1], points[n, 2])
         if not _is_inside(labels.shape, x, y, z):
             continue
-        i0, i1, wx = bracket(x, labels.shape[0])
-        j0, j1, wy = bracket(y, labels.shape[1])
-        k0, k1, wz = bracket(z, labels.shape[2])
+        bx, by, bz = bracket(x, labels.shape[0]), bracket(y, labels.shape[1]), bracket(z, labels.shape[2])
+        (i0, i1, wx), (j0, j1, wy), (k0, k1, wz) = bx, by, bz
         unanimous = True
         for c in range(8):
             ids[c] = labels[i1 if c & 4 else i0, j1 if c & 2 else j0, k1 if c & 1 else k0]
@@ -196,7 +206,9 @@ def sample_labels(points: np.ndarray, labels: np.ndarray, to_voxel: np.ndarray, 
             weights[c] = _corner_weight(c, wx, wy, wz)
         most = 0.0
         for c in range(8):
-            votes = 0.0
+            if c > 0 and ids[c] == ids[c - 1]:
+                continue
+            votes = 100.0 * _trilinear(probabilities, bx, by, bz, classes[ids[c]]) if len(classes) else 0.0
             for other in range(8):
                 votes += weights[other] if ids[other] == ids[c] else 0.0
             if votes > most:

@@ -27,15 +27,28 @@ def resample_labels(
     labels: np.ndarray, source: Grid, target: Grid, mapping: Mapping | None = None
 ) -> np.ndarray:
     """As `resample`, for integer ids: each voxel takes the label with the largest linear weight."""
+    nothing = np.empty((0, 0, 0, 0), np.uint8)
+    return resample_likeliest_labels(labels, nothing, nothing.ravel(), source, target, mapping)
+
+
+def resample_likeliest_labels(
+    labels: np.ndarray,
+    probabilities: np.ndarray,
+    class_of_id: np.ndarray,
+    source: Grid,
+    target: Grid,
+    mapping: Mapping | None = None,
+) -> np.ndarray:
+    """As `resample_labels`, with the borders between classes placed by their uint8 probabilities."""
     _check_shape(labels.shape, source)
     if labels.dtype.kind not in "iub":
         raise ValueError(f"Labels are integers, not {labels.dtype}.")
     dtype = np.uint8 if labels.dtype in (np.uint8, np.bool_) else np.int64
     volume = np.require(labels, dtype, "CW").reshape(kernels.lift_shape(source.shape))
-    to_voxel = kernels.lift_matrix(source.world_to_voxel)
+    arguments = volume, probabilities, class_of_id, kernels.lift_matrix(source.world_to_voxel)
     out = np.zeros(int(np.prod(target.shape)), dtype)
     (mapping or Mapping.identity(source.ndim)).visit(
-        target, lambda points, rows: kernels.sample_labels(points, volume, to_voxel, out[rows])
+        target, lambda points, rows: kernels.sample_labels(points, *arguments, out[rows])
     )
     return out.reshape(target.shape).astype(labels.dtype, copy=False)
 
