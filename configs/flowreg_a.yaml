@@ -22,10 +22,10 @@ data:
     spacing_mm: 3.0
     batch_size: 4
 trainer:
-  max_steps: 3000
+  max_steps: 2000
   precision: bf16-mixed
   gradient_clip_val: 1.0
-  val_check_interval: 500
+  val_check_interval: 250
 card:
   summary: FlowReg-A predicts the affine from a rigidly aligned brain MRI scan to clinmorph's atlas.
   data: [ixi, ljubljana]

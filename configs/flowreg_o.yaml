@@ -8,9 +8,10 @@ model:
       init_args: {width: 0.25}
     spacing_mm: 2.0
     alpha: 0.45
-    smoothness_weight: 0.03
-    dice_weight: 0.5
+    smoothness_weight: 0.025
+    dice_weight: 1.0
     learning_rate: 0.001
+    muon_ratio: 15.0
 data:
   class_path: lightning_modules.flowreg_data.AxialSlices
   init_args:
@@ -22,10 +23,10 @@ data:
     batch_size: 3
     slices: 5
 trainer:
-  max_steps: 4000
+  max_steps: 1700
   precision: bf16-mixed
   gradient_clip_val: 1.0
-  val_check_interval: 1000
+  val_check_interval: 425
 card:
   summary: FlowReg-O refines an affine alignment of brain MRI to clinmorph's atlas, one axial slice at a time.
   data: [ixi, ljubljana]

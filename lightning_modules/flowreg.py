@@ -288,7 +288,10 @@ class FlowRegOModule(_FlowRegModule):
 
 def warp_affine(volumes: Tensor, matrices: Tensor) -> Tensor:
     """`volumes` at `matrices @ x`, with (batch, 3, 4) matrices in half-extents about the centre."""
-    with torch.autocast(volumes.device.type, enabled=False):
-        last_axis_first = matrices.flip(1)[:, :, [2, 1, 0, 3]]
-        grid = functional.affine_grid(last_axis_first, list(volumes.shape), align_corners=False)
-        return functional.grid_sample(volumes, grid, padding_mode="border", align_corners=False)
+    # Summed axis by axis: `affine_grid` takes as long as the network on a CPU, and autocast would round it.
+    columns = matrices.flip(1)[:, None, None, None]
+    grid = columns[..., 3]
+    for axis, side in enumerate(volumes.shape[2:]):
+        centres = (2 * torch.arange(side, device=volumes.device) + 1) / side - 1
+        grid = grid + centres.view(-1, *[1] * (3 - axis)) * columns[..., axis]
+    return functional.grid_sample(volumes, grid, padding_mode="border", align_corners=False)
