@@ -20,7 +20,7 @@ from clinmorph.errors import InputError, RegistrationError
 from clinmorph.evaluation import summary
 from clinmorph.evaluation.deformation import folding_and_spread
 from clinmorph.evaluation.outputs import evaluate
-from clinmorph.geometry import Mapping, Scan, resample_labels
+from clinmorph.geometry import Mapping, Scan
 from clinmorph.io import read_scan
 from clinmorph.io.tables import write_table
 from clinmorph.solvers.affine import align_affine
@@ -132,9 +132,7 @@ def _cases(options: argparse.Namespace, dataset: str) -> list[BenchmarkCase]:
 
 
 def _dice(case: BenchmarkCase, scan: Scan, mapping: Mapping) -> float:
-    atlas = load_atlas()
-    assert atlas.labels is not None
-    return score(case, resample_labels(atlas.labels, atlas.grid, scan.grid, mapping)).dice
+    return score(case, load_atlas().labels_on(scan.grid, mapping)).dice
 
 
 def _configs(*names: str) -> list[str]:

@@ -15,7 +15,7 @@ from scipy import ndimage
 from benchmarks.datasets import BenchmarkCase
 from clinmorph.atlas import Atlas
 from clinmorph.errors import RegistrationError
-from clinmorph.geometry import Mapping, Scan, resample, resample_labels
+from clinmorph.geometry import Mapping, Scan, resample
 from clinmorph.io import read_labels, read_scan, write_image
 from clinmorph.io.transforms import read_field
 
@@ -67,7 +67,6 @@ def run_ours(method: str, case: BenchmarkCase, threads: int) -> Outcome:
 
 def run_peer(method: str, case: BenchmarkCase, atlas: Atlas, threads: int, python: str) -> Outcome:
     """`method` is a peer's name and any SETTING=VALUE. The time is that of its search alone."""
-    assert atlas.labels is not None
     name, *settings = shlex.split(method)
     scan = read_scan(case.image)
     with tempfile.TemporaryDirectory() as scratch:
@@ -76,8 +75,7 @@ def run_peer(method: str, case: BenchmarkCase, atlas: Atlas, threads: int, pytho
         command = [python, "-m", "benchmarks.peers", name, scratch, str(threads), *settings]
         _, peak_bytes = run_process(command, threads)
         mapping, seconds = read_field(folder / "field.nii"), float((folder / "seconds.txt").read_text())
-    labels = resample_labels(atlas.labels, atlas.grid, scan.grid, mapping)
-    return Outcome(labels, mapping, seconds, peak_bytes)
+    return Outcome(atlas.labels_on(scan.grid, mapping), mapping, seconds, peak_bytes)
 
 
 def write_peer_inputs(folder: Path, scan: Scan, atlas: Atlas, stripped: bool) -> None:

@@ -36,9 +36,8 @@ def load_registered(source: Source, scan: Scan | None, atlas: Atlas) -> Register
     if source.folder is None:
         assert scan is not None
         transforms = read_transforms(source.transforms, scan.grid, atlas.grid)
-        mapping, labels = transforms.mapping, atlas.labels
-        if labels is not None:
-            labels = resample_labels(labels, atlas.grid, scan.grid, mapping)
+        mapping = transforms.mapping
+        labels = None if atlas.labels is None else atlas.labels_on(scan.grid, mapping)
         return Registered(
             atlas, "ok", scan.grid, transforms, labels, *scan.resample(atlas.grid, mapping.inverse())
         )
