@@ -38,3 +38,16 @@ trainer:
 card:
   summary: SparseVM registers a thick-slice brain MRI scan to clinmorph's atlas in one pass of a light U-Net.
   data: [ixi, ljubljana]
+  data_notes: >-
+    The training split of IXI gives four simulated scans a subject: T1, FLAIR-like or T2-like, with thick
+    slices and artefacts, and in some lesions, enlarged ventricles or no skull. The Ljubljana scans, less
+    one patient's, give five each and have no labels.
+  recipe: >-
+    `clinmorph train --config configs/sparsevm.yaml`. The loss is SLCC over 15 mm, smoothness, and
+    VoxelMorph's auxiliary Dice term on the model-labelled IXI labels. The VoxelMorph bundle has the same data,
+    size, steps and Dice term. Unlike the paper's, the network works at 2 mm, predicts a velocity every 4 mm
+    and integrates it, and is trained with Muon.
+  limits: >-
+    It knows only the shipped atlas and needs a good affine start. Its field is too coarse for cortical folds
+    and temporal horns, and it falls short on very large ventricles: `--refine` helps with both. It has seen
+    adults only, and no tumour, resection or large infarct.

@@ -67,6 +67,9 @@ _EXPECTED_WARNINGS = (
 def train(arguments: Sequence[str]) -> Path:
     """Run `clinmorph train` with these arguments, and return the bundle's folder."""
     run = Run(arguments)
+    if run.config.prepare_only:
+        run.datamodule.prepare_data()
+        return run.output
     run.fit()
     if run.trainer.is_global_zero:
         means = mean_measures(run.evaluate()[0])
@@ -118,7 +121,8 @@ class Run(LightningCLI):
         add("--checkpoint_steps", kind=int, default=100, text="Steps between checkpoints.")
         add("--stop_step", kind=int | None, text="Pause at this step of the schedule, and write the bundle.")
         add("--upload_pictures", kind=bool, default=False, text="Send overlays of held-out scans to W&B.")
-        add("--card", kind=dict[str, Any], default={}, text="Parts of the model card.")
+        add("--prepare_only", kind=bool, default=False, text="Fill the cache of samples, and stop.")
+        add("--card", kind=dict[str, str | list[str]], default={}, text="Parts of the model card.")
 
     def before_instantiate_classes(self) -> None:
         config = self.config

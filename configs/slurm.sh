@@ -1,0 +1,17 @@
+#!/bin/bash
+# sbatch configs/slurm.sh: two nodes of four GPUs. Submitted again, it resumes from its last checkpoint.
+#SBATCH --job-name=clinmorph
+#SBATCH --nodes=2
+#SBATCH --ntasks-per-node=4
+#SBATCH --gpus-per-node=4
+#SBATCH --cpus-per-task=5
+#SBATCH --time=24:00:00
+#SBATCH --requeue
+set -euo pipefail
+
+# Fill the cache first, on a file system that all nodes share: waiting ranks would time out.
+srun --nodes=1 --ntasks=1 --ntasks-per-node=1 \
+    clinmorph train --config configs/sparsevm_paper.yaml --prepare_only true
+
+srun clinmorph train --config configs/sparsevm_paper.yaml --config configs/ddp.yaml \
+    --devices "$SLURM_NTASKS_PER_NODE" --trainer.num_nodes "$SLURM_JOB_NUM_NODES"
