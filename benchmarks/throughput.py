@@ -1,0 +1,78 @@
+"""Training speed, and the share of a step spent waiting for data: `python -m benchmarks.throughput`.
+
+Other options, such as --devices 2, go to `clinmorph train`.
+"""
+
+import argparse
+import json
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from lightning import Callback, LightningModule, Trainer
+
+from benchmarks.datasets import DEFAULT_DATA, DEFAULT_WORK
+from lightning_modules.train import Run
+
+_WARM_UP_STEPS = 3
+
+
+class StepTimer(Callback):
+    """Prints a table row. All the time between two steps counts as loading, Lightning's own too."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.starts: list[float] = []
+        self.ends: list[float] = []
+
+    def on_train_batch_start(self, *_: Any) -> None:
+        self.starts.append(time.perf_counter())
+
+    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, outputs: Any, *_: Any) -> None:
+        float(outputs["loss"])  # waits for a GPU to finish
+        self.ends.append(time.perf_counter())
+
+    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        starts, ends = np.array(self.starts[_WARM_UP_STEPS:]), np.array(self.ends[_WARM_UP_STEPS - 1 :])
+        step_seconds, loading_seconds = np.diff(ends).mean(), (starts - ends[:-1]).mean()
+        examples = trainer.world_size * trainer.datamodule.batch_size  # type: ignore[attr-defined]
+        if trainer.is_global_zero:
+            print(
+                f"| {self.name} | {trainer.world_size} | {step_seconds:.3f} | {examples / step_seconds:.1f} "
+                f"| {loading_seconds / step_seconds:.1%} |",
+                flush=True,
+            )
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks.throughput", description=__doc__, allow_abbrev=False
+    )
+    parser.add_argument("--recipes", nargs="+", type=Path, default=[Path("configs/sparsevm.yaml")])
+    parser.add_argument("--steps", type=int, default=30, help="timed steps")
+    parser.add_argument("--cohort", type=Path, default=DEFAULT_DATA / "ljubljana")
+    parser.add_argument("--work", type=Path, default=DEFAULT_WORK, help="keeps the prepared samples")
+    options, overrides = parser.parse_known_args(arguments)
+
+    print("| Recipe | Devices | Seconds a step | Examples a second | Loading |\n|---|---|---|---|---|")
+    for recipe in options.recipes:
+        with tempfile.TemporaryDirectory() as output:
+            settings = {
+                "config": recipe,
+                "output": output,
+                "data.cohorts": json.dumps([{"path": str(options.cohort), "copies": 1}]),
+                "data.cache": options.work / "training-cache",
+                "checkpoint_steps": 10**9,
+                "trainer.max_steps": options.steps + _WARM_UP_STEPS,
+                "trainer.limit_val_batches": 0,
+                "trainer.enable_progress_bar": False,
+            }
+            run = Run([*(f"--{name}={value}" for name, value in settings.items()), *overrides])
+            run.trainer.callbacks.append(StepTimer(recipe.stem))  # type: ignore[attr-defined]
+            run.fit()
+
+
+if __name__ == "__main__":
+    main()
