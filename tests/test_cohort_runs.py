@@ -193,6 +193,7 @@ def test_a_result_outlives_an_absent_scan_but_not_a_changed_one(run_cli):
     Path("scans/b.nii").write_text("No longer an image.")
     assert run_cli(*sources)[0] == 1
     assert statuses() == {"a": "failed", "b": "failed"} and finished() == ["a"]
+    assert not list(Path("out/b").iterdir())
 
 
 def test_a_newer_record_is_refused(run_cli):
@@ -352,4 +353,4 @@ def test_a_dask_cluster_that_loses_one_of_two_workers(run_cli, registered):
 def test_a_scheduler_needs_the_extra(run_cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     status, _, errors = run_cli(*command(), "--scheduler", "unused")
-    assert status == 2 and "clinmorph[cluster]" in errors
+    assert status == 2 and ".[cluster]" in errors

@@ -154,6 +154,9 @@ def test_a_dicom_folder_is_one_scan(oblique_grid, tmp_path):
     touch(tmp_path, "p1/converted.nii")
     assert ids(tmp_path / "p1") == ["p1"]
     assert ids(tmp_path) == ["p1", "p2.v1"]
+    touch(tmp_path, "p3/IM0001")
+    with pytest.warns(UserWarning, match=r"No scan was found in .*p3"):
+        assert ids(tmp_path) == ["p1", "p2.v1"]
 
 
 def test_a_folder_a_series_is_one_scan_and_a_folder_a_patient_is_a_cohort(oblique_grid, tmp_path):

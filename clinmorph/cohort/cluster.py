@@ -21,7 +21,7 @@ def connected(address: str) -> Iterator[Any]:
         from distributed import Client
     except ImportError as error:
         raise InputError(
-            "--scheduler needs Dask. Install it with: pip install 'clinmorph[cluster]'"
+            "--scheduler needs Dask. In clinmorph's checkout, run: pip install '.[cluster]'"
         ) from error
     try:
         client = Client(address, set_as_default=False)

@@ -14,7 +14,7 @@ from clinmorph.errors import InputError, RegistrationError
 from clinmorph.io.atomic import whole_file
 from clinmorph.io.cohorts import Case
 from clinmorph.report.scan import thumbnail
-from clinmorph.results import RESULT, read_result
+from clinmorph.results import FILES, RESULT, read_result
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 _ROLES = {"scan": "the scan", "lesions": "the lesion mask", "confidence": "the confidence mask"}
@@ -81,8 +81,9 @@ def _register(job: Job) -> Outcome:
         return Outcome.of_result(read_result(job.folder), was_skipped=True)
 
     # Whatever happens next, a result of other inputs or settings must not look like this one's.
-    for name in (RESULT, records.RECORD, records.THUMBNAIL):
-        (job.folder / name).unlink(missing_ok=True)
+    if (job.folder / RESULT).exists() or (job.folder / records.RECORD).exists():
+        for name in (RESULT, *FILES, records.THUMBNAIL, records.RECORD):
+            (job.folder / name).unlink(missing_ok=True)
     arguments: dict[str, Any] = {**job.settings.arguments, "atlas": atlas, **job.inputs, **job.choices}
     if "volume" in job.choices:
         if not job.choices["volume"].isdecimal():

@@ -233,7 +233,20 @@ def _from_folder(folder: Path) -> list[Case]:
         return _from_table(table)
     if bids_cases := _from_bids(folder):
         return bids_cases
-    return _search(folder, formats.VOLUME_SUFFIXES) or _search(folder, formats.PICTURE_SUFFIXES)
+    cases = _search(folder, formats.VOLUME_SUFFIXES) or _search(folder, formats.PICTURE_SUFFIXES)
+    _warn_of_subfolders_without_scans(folder, cases)
+    return cases
+
+
+def _warn_of_subfolders_without_scans(folder: Path, cases: list[Case]) -> None:
+    """In a folder of patients' folders, one whose export went wrong must not vanish from the summary."""
+    used = {folder / case.image.relative_to(folder).parts[0] for case in cases}
+    unused = [
+        path for path in _entries(folder) if path.is_dir() and path not in used and not _is_output(path)
+    ]
+    if unused and any(path.is_dir() for path in used):
+        more = f" and {len(unused) - 1} more" if len(unused) > 1 else ""
+        warnings.warn(f"No scan was found in {unused[0]}{more}.", stacklevel=2)
 
 
 def _from_bids(root: Path) -> list[Case]:
@@ -268,7 +281,8 @@ def _search(folder: Path, suffixes: tuple[str, ...], parents: tuple[Path, ...] =
     for child in entries:
         if not child.is_dir() or _is_output(child) or child.resolve() in parents:
             continue
-        if _is_dicom_folder(child):
+        # One that cannot be opened is listed, and fails alone when it is read.
+        if not os.access(child, os.R_OK | os.X_OK) or _is_dicom_folder(child):
             cases.append(Case(child.name, child))
         else:
             cases += [

@@ -45,7 +45,7 @@ def is_dicom(path: Path) -> bool:
 
 
 def is_hidden(path: Path) -> bool:
-    return path.name.startswith((".", "__MACOSX"))
+    return path.name.startswith((".", "__MACOSX", "lost+found"))
 
 
 def files_under(folder: Path) -> Iterator[Path]:
