@@ -79,7 +79,7 @@ def register(
         if confidence is not None:
             scan = _with_confidence(scan, confidence)
         lesion_mask = None if lesions is None else _lesion_mask(scan, lesions)
-        working = replace(scan, data=with_dark_background(scan.data))
+        working = scan if target.brain is None else replace(scan, data=with_dark_background(scan.data))
         if lesion_mask is not None:
             working = without_lesions(working, lesion_mask)
 
@@ -157,7 +157,7 @@ def _check_pair(scan_name: str, scan: Scan, target_name: str, target: Atlas) -> 
     extent_mm = scan.grid.spacing_mm * scan.grid.shape
     if target.brain is not None and not 60 < extent_mm.max() < 2000:
         raise InputError(
-            f"{scan_name} is {extent_mm.max():.4g} mm across, which is no head. Check its voxel sizes and units."
+            f"{scan_name} is {extent_mm.max():.4g} mm across, which is no head. Check its voxel sizes."
         )
 
 

@@ -7,16 +7,17 @@ model:
       class_path: clinmorph.networks.tissue.TissueNet
       init_args:
         widths: [16, 48, 64, 96]
-    learning_rate: 0.004
+    learning_rate: 0.002
+    muon_ratio: 10.0
 data:
   class_path: lightning_modules.tissue.SliceDataModule
   init_args:
     cohorts:
-      - {path: ../shared/data/ixi, copies: 6, synthesise: true}
+      - {path: ../shared/data/ixi, copies: 5, synthesise: true}
     cache: runs/cache
     batch_size: 2
 trainer:
-  max_steps: 12000
+  max_steps: 15000
   precision: bf16-mixed
   gradient_clip_val: 2.0
   val_check_interval: 1000

@@ -90,10 +90,11 @@ def slab_stack(
     shape = np.rint(_FIELD_MM / spacing_mm).astype(int).tolist()
     scale = rng.uniform(0.93, 1.07, 3) if vary else 1.0
     grid = slices_first(Grid.centred(shape, spacing_mm * scale, centre_mm, directions), axis)
-    anatomy = _new_anatomy(head, rng) if vary else Mapping.identity()
+    swelling = rng.random() ** 1.5 if vary and rng.random() < 0.5 else 0.0
+    anatomy = _new_anatomy(head, swelling, rng) if vary else Mapping.identity()
 
     planes = max(1, round(thickness_mm / 1.7))
-    paint = _Components(head, rng)
+    paint = _Components(head, swelling, rng)
     total = np.zeros((len(COMPONENTS), *grid.shape), np.float32)
     for offset_mm in (np.arange(planes) - (planes - 1) / 2) * thickness_mm / planes:
         shift = Mapping.from_affine(homogeneous(np.eye(3), offset_mm * grid.directions[:, 0]))
@@ -147,7 +148,7 @@ def paint_contrast(components: np.ndarray, levels: np.ndarray, rng: np.random.Ge
 def degrade(image: np.ndarray, rng: np.random.Generator, noisy_background: bool = True) -> np.ndarray:
     """Random sharpness, motion, bias field, gamma and noise on (slices, H, W)."""
     uniform = rng.uniform
-    image = image + np.float32(uniform(-0.6, 1.0)) * (
+    image = image + np.float32(uniform(-1.0, 0.8)) * (
         image - gaussian_filter(image, (0, 0.8, 0.8), truncate=2.5)
     )
     if rng.random() < 0.3:
@@ -162,12 +163,15 @@ def degrade(image: np.ndarray, rng: np.random.Generator, noisy_background: bool 
 class _Components:
     """One head's random tissue boundaries and lesions, sampled on planes."""
 
-    def __init__(self, head: Head, rng: np.random.Generator) -> None:
+    def __init__(self, head: Head, swelling: float, rng: np.random.Generator) -> None:
         self.head = head
         span = head.grey_level - head.fluid_level
-        self.all_fluid = head.fluid_level + rng.uniform(0.05, 0.45) * span
-        self.no_fluid = head.fluid_level + rng.uniform(0.65, 0.95) * span
-        self.from_labels, self.clear_ventricles = rng.uniform(0, 0.6), rng.uniform(0.3, 1.0)
+        self.all_fluid = head.fluid_level + rng.uniform(0.0, 0.4) * span
+        self.no_fluid = head.fluid_level + rng.uniform(0.55, 1.0) * span
+        # Whatever is painted from the labels gives them away, and the network then misses real, faint
+        # borders. So only swollen ventricles are cleared, and white matter owes little to its label.
+        self.from_labels, self.clear_ventricles = rng.uniform(0, 0.25), swelling * rng.uniform(0.3, 1.0)
+        self.flow_rarity = rng.uniform(-0.5, 3)
         self.spots_grid = head.grid.with_spacing(rng.uniform(3, 7))
         self.spots = _volume_noise(self.spots_grid, rng)
         self.near_ventricles, self.rarity = rng.uniform(0.5, 4), rng.uniform(1.5, 3)
@@ -177,31 +181,33 @@ class _Components:
         t1 = resample(head.t1.data, head.t1.grid, grid, to_head)
         maps = np.moveaxis(resample(head.maps, head.grid, grid, to_head), -1, 0).copy()
         inside, brain, ventricle, near, labelled_white, iron = maps
-        wall = np.clip(4 * ventricle - 1.5, 0, 1)
         # Swelling stretches the ventricles' partial volumes with them; real fluid is uniform.
-        t1 += self.clear_ventricles * wall * (head.fluid_level - t1)
+        t1 += self.clear_ventricles * np.clip(4 * ventricle - 3, 0, 1) * (head.fluid_level - t1)
         fluid = np.clip((self.no_fluid - t1) / (self.no_fluid - self.all_fluid), 0, 1)
+        spots = resample(self.spots, self.spots_grid, grid)
+        # On FLAIR, flowing fluid and the choroid plexus are as bright as brain.
+        fluid *= 1 - ventricle * np.clip(-spots - self.flow_rarity, 0, 0.9)
         white = np.clip((t1 - head.grey_level) / (0.97 - head.grey_level), 0, 1)
         white += self.from_labels * (labelled_white - white)
         solid = inside * (1 - fluid)
-        risk = resample(self.spots, self.spots_grid, grid) + self.near_ventricles * np.minimum(5 * near, 1)
+        risk = spots + self.near_ventricles * np.minimum(5 * near, 1)
         lesion = np.clip(2 * (risk - self.rarity), 0, 1) * labelled_white * solid
-        rim = np.clip(4 * ventricle, 0, 1) * (1 - wall) * solid * np.clip(0.5 + 0.2 * risk, 0, 1)
+        rim = np.clip(3 * ventricle, 0, 1) * (1 - ventricle) * solid * np.clip(0.2 + 0.3 * risk, 0, 1)
         scalp = t1 * (1 - inside)
         parts = t1 * inside, inside * fluid, solid * (1 - white), solid * white, iron, lesion, rim
         return np.stack([*parts, scalp, scalp * t1 * t1, brain])
 
 
-def _new_anatomy(head: Head, rng: np.random.Generator) -> Mapping:
-    """A smooth warp, and in half the heads ventricles swollen by up to a centimetre."""
+def _new_anatomy(head: Head, swelling: float, rng: np.random.Generator) -> Mapping:
+    """A smooth warp, and ventricles that grow by about a centimetre if `swelling` is 1."""
     coarse = head.grid.with_spacing(14.0)
     vectors_mm = np.stack([_volume_noise(coarse, rng) for _ in range(3)], -1) * rng.uniform(0.5, 2.0)
     mapping = Mapping.from_displacement(coarse, vectors_mm)
-    if rng.random() < 0.55:
+    if swelling:
         grid, inwards = head.swelling
         uneven = resample(np.exp(0.3 * _volume_noise(coarse, rng)), coarse, grid, fill=1.0)
         # Points that look towards the ventricles find ventricle. Small steps do not fold.
-        step = Mapping.from_displacement(grid, inwards * uneven[..., None] * (0.3 + 3 * rng.random() ** 1.5))
+        step = Mapping.from_displacement(grid, inwards * uneven[..., None] * (0.3 + 3 * swelling))
         for _ in range(5):
             mapping = mapping.then(step)
     field = head.grid.with_spacing(3.0)

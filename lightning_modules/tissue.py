@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from clinmorph.atlas.labels import TISSUES
 from clinmorph.errors import InputError

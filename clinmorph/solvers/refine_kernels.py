@@ -12,8 +12,10 @@ from clinmorph.solvers.affine_kernels import value_and_slopes
 
 CLASS_COUNT = 16  # known when compiling, so that the loop over classes becomes vector instructions
 VARIANCE_FLOOR = 0.03**2
-SMALLEST_VOLUME_RATIO = 0.2  # the folding penalty starts below this
-FOLDING_WEIGHT = 30.0
+SMALLEST_VOLUME_RATIO = 0.12  # the folding penalty starts below this
+FOLDING_WEIGHT = 200.0
+# The directions in which a knot's volume is measured. With one alone, a strong pull folds the others.
+CORNERS = ((1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1))
 
 
 @inline_kernel
@@ -213,32 +215,48 @@ def roughness(
     """Return squared slopes plus a penalty on nearly folded cells, and add their gradient."""
     nx, ny, nz, _ = coefficients.shape
     slope, pull = np.empty((3, 3), np.float32), np.empty((3, 3), np.float32)
-    per_mm = (1 / spacing_mm).astype(np.float32)
     total = 0.0
-    for i in range(nx):
-        for j in range(ny):
-            for k in range(nz):
-                # Forward differences: central ones score a slice-to-slice zigzag as perfectly smooth.
-                i1, j1, k1 = min(i + 1, nx - 1), min(j + 1, ny - 1), min(k + 1, nz - 1)
-                squares = np.float32(0)
-                for c in range(3):
-                    here = coefficients[i, j, k, c]
-                    slope[c, 0] = (coefficients[i1, j, k, c] - here) * per_mm[0]
-                    slope[c, 1] = (coefficients[i, j1, k, c] - here) * per_mm[1]
-                    slope[c, 2] = (coefficients[i, j, k1, c] - here) * per_mm[2]
-                    for axis in range(3):
-                        squares += slope[c, axis] * slope[c, axis]
-                        pull[c, axis] = np.float32(2 * smoothness * share) * slope[c, axis]
-                total += smoothness * squares
-                if squares > 0.5:  # gentler slopes cannot shrink a cell enough to be penalised
-                    total += _folding(slope, share, pull)
-                for c in range(3):
-                    px, py, pz = pull[c, 0] * per_mm[0], pull[c, 1] * per_mm[1], pull[c, 2] * per_mm[2]
-                    gradient[i, j, k, c] -= px + py + pz
-                    gradient[i1, j, k, c] += px
-                    gradient[i, j1, k, c] += py
-                    gradient[i, j, k1, c] += pz
+    for corner in range(len(CORNERS)):
+        si, sj, sk = CORNERS[corner]
+        per_x, per_y, per_z = (
+            np.float32(si / spacing_mm[0]),
+            np.float32(sj / spacing_mm[1]),
+            np.float32(sk / spacing_mm[2]),
+        )
+        # One-sided differences: central ones score a slice-to-slice zigzag as perfectly smooth.
+        stiffness = smoothness if corner == 0 else 0.0
+        for i in range(nx):
+            for j in range(ny):
+                for k in range(nz):
+                    i1, j1, k1 = _within(i + si, nx), _within(j + sj, ny), _within(k + sk, nz)
+                    squares = np.float32(0)
+                    for c in range(3):
+                        here = coefficients[i, j, k, c]
+                        slope[c, 0] = (coefficients[i1, j, k, c] - here) * per_x
+                        slope[c, 1] = (coefficients[i, j1, k, c] - here) * per_y
+                        slope[c, 2] = (coefficients[i, j, k1, c] - here) * per_z
+                        squares += slope[c, 0] ** 2 + slope[c, 1] ** 2 + slope[c, 2] ** 2
+                    may_fold = squares > 0.5  # gentler slopes cannot shrink a cell enough to be penalised
+                    if not (may_fold or stiffness):
+                        continue
+                    total += stiffness * squares
+                    for c in range(3):
+                        for axis in range(3):
+                            pull[c, axis] = np.float32(2 * stiffness * share) * slope[c, axis]
+                    if may_fold:
+                        total += _folding(slope, share, pull)
+                    for c in range(3):
+                        px, py, pz = pull[c, 0] * per_x, pull[c, 1] * per_y, pull[c, 2] * per_z
+                        gradient[i, j, k, c] -= px + py + pz
+                        gradient[i1, j, k, c] += px
+                        gradient[i, j1, k, c] += py
+                        gradient[i, j, k1, c] += pz
     return total * share
+
+
+@inline_kernel
+def _within(index: int, length: int) -> np.uint64:
+    return np.uint64(min(max(index, 0), length - 1))
 
 
 @inline_kernel

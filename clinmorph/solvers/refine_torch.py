@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from clinmorph.solvers.refine_kernels import FOLDING_WEIGHT, SMALLEST_VOLUME_RATIO, VARIANCE_FLOOR
+from clinmorph.solvers.refine_kernels import CORNERS, FOLDING_WEIGHT, SMALLEST_VOLUME_RATIO, VARIANCE_FLOOR
 from clinmorph.solvers.refine_objective import Problem
 
 
@@ -38,17 +38,19 @@ class TorchObjective:
         return loss.item(), gradient.contiguous().cpu().numpy()
 
     def _roughness(self, coefficients: Tensor) -> Tensor:
-        slopes = torch.stack(
-            [
-                coefficients.diff(dim=axis, append=coefficients.narrow(axis, -1, 1)) / float(spacing_mm)
-                for axis, spacing_mm in enumerate(self.problem.knot_spacing_mm)
-            ],
-            dim=-1,
-        )
+        slopes = torch.stack([self._slopes(coefficients, signs) for signs in CORNERS])
         a, b, c = (slopes + torch.eye(3, device=self.device)).unbind(-1)
         shortfall = (SMALLEST_VOLUME_RATIO - (a * torch.linalg.cross(b, c)).sum(-1)).clamp_min(0)
-        penalty = self.problem.smoothness * slopes.square().sum() + FOLDING_WEIGHT * shortfall.square().sum()
-        return self.problem.knot_share * penalty
+        stretch = self.problem.smoothness * slopes[0].square().sum()
+        return self.problem.knot_share * (stretch + FOLDING_WEIGHT * shortfall.square().sum())
+
+    def _slopes(self, coefficients: Tensor, signs: tuple[int, int, int]) -> Tensor:
+        slopes = []
+        for axis, (sign, spacing_mm) in enumerate(zip(signs, self.problem.knot_spacing_mm, strict=True)):
+            count = coefficients.shape[axis]
+            beside = (torch.arange(count, device=self.device) + sign).clamp(0, count - 1)
+            slopes.append((coefficients.index_select(axis, beside) - coefficients) * sign / float(spacing_mm))
+        return torch.stack(slopes, dim=-1)
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.tensor(array, dtype=torch.float32, device=self.device)
