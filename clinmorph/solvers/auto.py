@@ -10,9 +10,9 @@ from clinmorph.solvers.slice_stack import slice_stack
 from clinmorph.stopwatch import timed
 
 LEVELS = (
-    Level(12, voxel_mm=4.0, steps=25, step_mm=1.5, smoothness=0.8, window_mm=20, intensity=0, tissue=3.0),
-    Level(6, voxel_mm=2.5, steps=25, step_mm=1.0, smoothness=0.7, window_mm=12, intensity=1.0, tissue=3.0),
-    Level(4, voxel_mm=1.5, steps=25, step_mm=0.7, smoothness=0.5, window_mm=8, intensity=2.0, tissue=3.0),
+    Level(10, voxel_mm=4.0, steps=50, step_mm=1.5, smoothness=0.5, window_mm=20, intensity=0, tissue=3.0),
+    Level(6, voxel_mm=2.5, steps=40, step_mm=1.0, smoothness=0.7, window_mm=12, intensity=1.0, tissue=3.0),
+    Level(4, voxel_mm=1.5, steps=25, step_mm=0.7, smoothness=0.4, window_mm=8, intensity=2.0, tissue=2.2),
 )
 # The ventricles vary most in size, and would otherwise yield to the smoothness of all about them.
 EMPHASIS = tuple(4.0 if "ventricle" in name else 1.0 for name in TISSUES)

@@ -12,8 +12,8 @@ from clinmorph.solvers.affine_kernels import value_and_slopes
 
 CLASS_COUNT = 16  # known when compiling, so that the loop over classes becomes vector instructions
 VARIANCE_FLOOR = 0.03**2
-SMALLEST_VOLUME_RATIO = 0.12  # the folding penalty starts below this
-FOLDING_WEIGHT = 200.0
+SMALLEST_VOLUME_RATIO = 0.05  # the folding penalty starts below this
+FOLDING_WEIGHT = 250.0
 # The directions in which a knot's volume is measured. With one alone, a strong pull folds the others.
 CORNERS = ((1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1))
 
