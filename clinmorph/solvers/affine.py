@@ -23,7 +23,9 @@ _OUT_OF_PLANE = [2, 3, 4, 8, 9, 10]
 
 _HEAD_TO_MNI_SCALE = 0.93  # MNI152 is larger than most heads
 _VERTEX_TO_CENTRE_MM = 80.0
-_CONVINCING_FIT = 0.3
+_CONVINCING_FIT = 0.55
+_SHAKEN_PARAMETERS = [1, 2, 3, 6, 8]  # forward, up, nod, size and height
+_SHAKE = 0.13  # of the brain's radius
 
 
 @dataclass
@@ -39,14 +41,16 @@ class _Poses:
 def align_affine(scan: Scan, atlas: Atlas, rigid: bool = False) -> Mapping:
     """The affine mapping from scan points to atlas points, whatever the contrast, origin or pose.
 
-    Poses near the header's are tried first. All others follow if none fits well.
     With `rigid`, only the rotation and the translation of the result are kept.
     """
-    search = _Search(scan.reoriented(), atlas)
-    best = search.best_of(_nearby_rotations(scan.grid.ndim), finalists=4)
+    search, ndim = _Search(scan.reoriented(), atlas), scan.grid.ndim
+    best = search.best_of(_nearby_rotations(ndim), finalists=3)
+    # A head turned end for end scores as well as a right one of poor contrast, so no score can spare this.
+    best = _better(best, search.best_of(_square_rotations(ndim), finalists=4))
+    best = search.shaken(best)
     if search.fit_in_view(best) < _CONVINCING_FIT:
-        other = search.best_of(_all_rotations(scan.grid.ndim), finalists=16)
-        best = other if other.scores[0] > best.scores[0] else best
+        tilted = [square @ tilt for square in _square_rotations(ndim) for tilt in _nearby_rotations(ndim)[1:]]
+        best = _better(best, search.shaken(search.best_of(tilted, finalists=12)))
     search.improve(best, search.target.fine, _AFFINE_STIFFNESS, evaluations=14)
     pose = search.matrices(best)[0]
     linear = pose[:, :3]
@@ -83,6 +87,20 @@ class _Search:
         poses = poses.take(self._best_distinct(poses, finalists))
         self.improve(poses, self.target.coarse, _AFFINE_STIFFNESS, evaluations=22)
         return poses.take([int(poses.scores.argmax())])
+
+    def shaken(self, pose: _Poses) -> _Poses:
+        """The best of restarts about a pose. The scalp, fitted as the brain's edge, is a trap close by."""
+        moves = np.eye(PARAMETER_COUNT)[_SHAKEN_PARAMETERS if self.grid.ndim == 3 else [0, 1, 5, 6]]
+        moves = np.vstack([moves, -moves]) * _SHAKE * self.target.radius_mm
+        for _ in range(3):
+            poses = pose.take([0] * len(moves))
+            poses.parameters += moves
+            self.improve(poses, self.target.coarse, _AFFINE_STIFFNESS, evaluations=14)
+            better = _better(pose, poses.take([int(poses.scores.argmax())]))
+            if better is pose:
+                break
+            pose = better
+        return pose
 
     def improve(self, poses: _Poses, level: Level, stiffness: np.ndarray, evaluations: int) -> None:
         stiffness = stiffness.astype(np.float64)
@@ -145,6 +163,11 @@ class _Search:
         return chosen
 
 
+def _better(holder: _Poses, challenger: _Poses) -> _Poses:
+    """A near tie goes to the holder, so that a symmetric image keeps the pose of its header."""
+    return challenger if challenger.scores[0] > holder.scores[0] + 0.003 else holder
+
+
 def _rotation(axis: int, degrees: float) -> np.ndarray:
     a, b = (axis + 1) % 3, (axis + 2) % 3
     cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
@@ -158,11 +181,10 @@ def _nearby_rotations(ndim: int) -> list[np.ndarray]:
     return [np.eye(3), *(_rotation(axis, degrees) for axis in axes for degrees in (-28, 28))]
 
 
-def _all_rotations(ndim: int) -> list[np.ndarray]:
-    """The 24 ways to lie along the scanner's axes, each also nodded or turned by 30 degrees."""
+def _square_rotations(ndim: int) -> list[np.ndarray]:
+    """The ways to lie along the scanner's axes: 24 in 3D."""
     if ndim == 2:
-        return [_rotation(2, degrees) for degrees in range(0, 360, 20)]
+        return [_rotation(2, degrees) for degrees in range(0, 360, 90)]
     orders, signs = itertools.permutations(range(3)), list(itertools.product((1, -1), repeat=3))
     square = [np.eye(3)[list(order)] * sign for order in orders for sign in signs]
-    tilts = [np.eye(3), *(_rotation(axis, degrees) for axis in (0, 2) for degrees in (-30, 30))]
-    return [matrix @ tilt for matrix in square if np.linalg.det(matrix) > 0 for tilt in tilts]
+    return [matrix for matrix in square if np.linalg.det(matrix) > 0]
