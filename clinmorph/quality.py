@@ -16,8 +16,13 @@ __all__ = ["Quality"]
 Status = Literal["ok", "check", "failed"]
 
 # Each pair is (the limit for "check", the limit for "failed").
-_LEAST_FIT = (0.2, 0.12)
-_LEAST_AFFINE_FIT = (0.12, 0.06)
+_LEAST_FIT = (0.27, 0.15)
+_LEAST_AFFINE_FIT = (0.16, 0.10)
+_LEAST_SYMMETRY = (0.22, 0.13)
+# Another target may show anything, in any contrast, and only a fit at the level of noise proves a failure.
+_LEAST_FIT_TO_IMAGE = (0.2, 0.08)
+_LEAST_CONTRAST = 0.03
+_FIT_OF_A_BRAIN = 0.35
 _LEAST_COVERAGE = (0.85, 0.4)
 _MOST_FOLDED = (0.001, 0.02)
 _MOST_STRETCH = (1.35, 1.7)
@@ -33,6 +38,7 @@ class Quality:
     Attributes:
         fit: mean squared local correlation of the scan and the warped atlas in the brain, 0 to 1.
         affine_fit: the same after the affine step alone, which cannot bend the atlas to fit noise.
+        symmetry: the correlation of the brain's detail with its mirror image; None for another target.
         coverage: the share of the atlas's brain that the scan shows.
         folded: the share of the brain where the mapping's Jacobian is not positive.
     """
@@ -41,6 +47,7 @@ class Quality:
     reasons: tuple[str, ...]
     fit: float
     affine_fit: float
+    symmetry: float | None
     coverage: float
     folded: float
 
@@ -53,9 +60,23 @@ def assess(scan: Scan, atlas: Atlas, mapping: Mapping) -> Quality:
     stretch = scales.max() / scales.min()
     size = float(np.exp(np.log(scales).mean())) / (1.0 if atlas.brain is None else _USUAL_SIZE_TO_MNI)
     target, subject = ("target", "target") if atlas.brain is None else ("atlas", "brain")
+    if atlas.brain is None:
+        misfit, unlike, symmetry = _below(fit, _LEAST_FIT_TO_IMAGE), 0, None
+    else:
+        misfit = max(
+            _below(affine_fit, _LEAST_AFFINE_FIT), 0 if mapping.is_affine else _below(fit, _LEAST_FIT)
+        )
+        symmetry = _symmetry(scan, atlas, affine)
+        unlike = _below(symmetry, _LEAST_SYMMETRY)
+        if fit >= _FIT_OF_A_BRAIN:  # huge ventricles or a tumour spoil both measures, yet may register well
+            misfit, unlike = min(misfit, 1), min(unlike, 1)
     findings = [
         (
-            max(_below(fit, _LEAST_FIT), _below(affine_fit, _LEAST_AFFINE_FIT)),
+            unlike,
+            "The two halves share little detail. The scan may be misaligned, very abnormal, or no brain.",
+        ),
+        (
+            misfit,
             f"The scan matches the {target} poorly (fit {fit:.2f}, {affine_fit:.2f} before deformation).",
         ),
         (_below(coverage, _LEAST_COVERAGE), f"The scan covers only {coverage:.0%} of the {subject}."),
@@ -73,7 +94,13 @@ def assess(scan: Scan, atlas: Atlas, mapping: Mapping) -> Quality:
     statuses: tuple[Status, ...] = ("ok", "check", "failed")
     reasons = tuple(reason for severity, reason in sorted(findings, key=lambda f: -f[0]) if severity)
     return Quality(
-        statuses[max(severity for severity, _ in findings)], reasons, fit, affine_fit, coverage, folded
+        statuses[max(severity for severity, _ in findings)],
+        reasons,
+        fit,
+        affine_fit,
+        symmetry,
+        coverage,
+        folded,
     )
 
 
@@ -129,6 +156,23 @@ def _fits(scan: Scan, atlas: Atlas, mappings: tuple[Mapping, Mapping]) -> list[f
         shares = weights * region * np.sqrt(warped_variance - 0.999 * 0.03**2)
         fits.append(float((shares * squared).sum() / max(shares.sum(), 1e-6)))
     return fits
+
+
+def _symmetry(scan: Scan, atlas: Atlas, affine: Mapping) -> float:
+    """A refinement can bend the atlas to fit any texture, but only a brain in the right pose is symmetric."""
+    nearness, grid = views_of(atlas).nearness
+    image, coarse = shrink(scan.data, scan.grid, 3.0)
+    image = np.minimum(foreground_scaled(image), 2)
+    image = resample(image, coarse, grid, affine.inverse(), fill=-1)
+    known = (nearness > 0.88) & (image >= 0)
+    if scan.weights is not None:
+        known &= resample(*shrink(scan.weights, scan.grid, 6.0), grid, affine.inverse()) > 0.05
+    known &= known[::-1]  # an atlas's grid is centred on the midline
+    if not known.any() or np.ptp(np.percentile(image[known], (10, 90))) < _LEAST_CONTRAST:
+        return 0.0  # featureless, as a phantom is
+    fine, broad = (smooth(image * known, grid, mm) / (smooth(known, grid, mm) + 1e-6) for mm in (2.0, 10.0))
+    detail = (fine - broad) * known
+    return float((detail * detail[::-1]).sum() / (np.square(detail).sum() + 0.02**2 * (known.sum() + 1)))
 
 
 def _coverage_and_folding(scan: Scan, atlas: Atlas, mapping: Mapping) -> tuple[float, float]:

@@ -1,0 +1,91 @@
+"""The quality check's misses and false alarms on spoiled registrations: `python -m benchmarks.quality`.
+
+Each scan is registered as usual, then again from starts that are deliberately wrong. The refinement
+repairs some of them, so a result is judged by its mean distance in the brain from the usual one.
+"""
+
+import argparse
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+import clinmorph
+from benchmarks.datasets import DEFAULT_DATA, DEFAULT_WORK, load_cases
+from clinmorph.atlas import load_atlas
+from clinmorph.atlas.model import NETWORK_GRID
+from clinmorph.geometry import Grid, Mapping, Scan
+from clinmorph.geometry.grid import homogeneous
+from clinmorph.io import read_scan
+from clinmorph.methods import Options
+from clinmorph.quality import Quality, assess
+from clinmorph.solvers.auto import register_auto
+
+# (rotation in degrees, shift in millimetres, scale)
+SPOILS = ((8, 6, 1.0), (20, 10, 1.0), (0, 25, 1.0), (45, 0, 1.0), (180, 0, 1.0), (0, 0, 0.8))
+STATUSES = ("ok", "check", "failed")
+
+
+def spoiled(scan: Scan, rng: np.random.Generator) -> Iterator[tuple[str, Quality]]:
+    usual, atlas, centre_mm = clinmorph.register(scan), load_atlas(), NETWORK_GRID.centre_mm
+    yield "Not spoiled", usual.quality
+    assert usual.labels is not None
+    brain_mm = scan.grid.to_world(np.argwhere(usual.labels)[::100])
+    for degrees, shift_mm, scale in SPOILS:
+        axis, direction = (vector / np.linalg.norm(vector) for vector in rng.normal(size=(2, 3)))
+        axis = np.eye(3)[2] if degrees == 180 else axis  # end for end is the likeliest blunder
+        linear = scale * Rotation.from_rotvec(degrees * axis, degrees=True).as_matrix()
+        error = Mapping.from_affine(
+            homogeneous(linear, centre_mm - linear @ centre_mm + shift_mm * direction)
+        )
+        mapping = register_auto(scan, atlas, usual.start.then(error), Options())
+        off_mm = np.linalg.norm(mapping(brain_mm) - usual.mapping(brain_mm), axis=1).mean()
+        band = "under 2" if off_mm < 2 else "2 to 5" if off_mm < 5 else "over 5"
+        yield f"Spoiled start, ends {band} mm off", assess(scan, atlas, mapping)
+
+
+def non_brains(scan: Scan, rng: np.random.Generator) -> Iterator[Scan]:
+    """Clouds, a brain-sized egg of them, and the scan with its slices shuffled."""
+    grid = Grid.centred((110, 110, 24), (2, 2, 6))
+    clouds = ndimage.gaussian_filter(rng.normal(size=grid.shape), np.array([3, 3, 1]) * rng.uniform(0.5, 2))
+    egg = np.linalg.norm(grid.points_mm() / [68, 86, 62], axis=-1) < 1
+    yield Scan(clouds, grid)
+    yield Scan(egg * (1 + rng.uniform(0.02, 0.3) * clouds / clouds.std()), grid)
+    yield Scan(rng.permutation(scan.data, axis=scan.slice_axis or 2), scan.grid)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks.quality", description=__doc__)
+    parser.add_argument("--verbose", action="store_true", help="print the measures of every result")
+    parser.add_argument("--work", type=Path, default=DEFAULT_WORK)
+    parser.add_argument("--data", type=Path, default=DEFAULT_DATA)
+    options, rng = parser.parse_args(), np.random.default_rng(0)
+    scans = [read_scan(case.image) for case in load_cases("validation", options.work, options.data, 2)]
+    for path in sorted((options.data / "ljubljana").glob("*.nii.gz")):
+        scan, thinned = read_scan(path), np.s_[:, :, ::2]  # to 6 mm or more between slices
+        scans.append(Scan(scan.data[thinned], scan.grid.cropped(thinned)))
+    counts: Counter[tuple[str, str]] = Counter()
+    for number, scan in enumerate(scans):
+        results = list(spoiled(scan, rng))
+        if number % 3 == 0:
+            results += [("Not a brain", clinmorph.register(thing).quality) for thing in non_brains(scan, rng)]
+        for kind, quality in results:
+            counts[kind, quality.status] += 1
+            if options.verbose:
+                print(
+                    number,
+                    kind,
+                    quality.status,
+                    f"{quality.fit:.3f} {quality.affine_fit:.3f} {quality.symmetry:.3f}",
+                    flush=True,
+                )
+    print(f"| Registration | {' | '.join(STATUSES)} |\n|---|---|---|---|")
+    for kind in sorted({kind for kind, _ in counts}):
+        print(f"| {kind} | {' | '.join(str(counts[kind, status]) for status in STATUSES)} |")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,53 @@
+"""Where the default pipeline's time goes, and how it scales: `python -m benchmarks.speed`."""
+
+import argparse
+import json
+import os
+import sys
+import tempfile
+import time
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+
+import clinmorph
+from benchmarks.datasets import DEFAULT_DATA, load_cases
+from benchmarks.runners import run_process
+from clinmorph.geometry import resample
+from clinmorph.io import read_scan, write_image
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks.speed", description=__doc__)
+    parser.add_argument("--data", type=Path, default=DEFAULT_DATA)
+    path = load_cases("clinical", data=parser.parse_args().data)[0].image
+    scan = read_scan(path)
+    fine = scan.grid.with_spacing((0.5, 0.5, scan.grid.spacing_mm[2] / 3.1))
+    with tempfile.TemporaryDirectory() as scratch, patch.dict(os.environ, NUMBA_CACHE_DIR=scratch):
+        out, large = Path(scratch) / "out", Path(scratch) / "large.nii.gz"
+        write_image(large, resample(scan.data, scan.grid, fine).astype(np.int16), fine)
+        print("| Run | Seconds | Peak GB |\n|---|---|---|")
+        stages = {}
+        for name, image, threads, repeats in (
+            ("The first, which compiles the kernels", path, 2, 1),
+            ("Later ones, 2 threads", path, 2, 3),
+            ("Later ones, 1 thread", path, 1, 3),
+            (f"0.5 mm pixels and {np.prod(fine.shape) / scan.data.size:.0f} times the voxels", large, 2, 3),
+        ):
+            command = [sys.executable, "-m", "clinmorph", "register", str(image), "-o", str(out)]
+            seconds, peak = np.median([run_process(command, threads) for _ in range(repeats)], axis=0)
+            stages[name] = json.loads((out / "result.json").read_text())["seconds"]
+            print(f"| {name} | {seconds:.1f} | {peak / 1e9:.2f} |")
+        times = []
+        for _ in range(4):
+            started = time.perf_counter()
+            clinmorph.register(path).save(out)
+            times.append(time.perf_counter() - started)
+        print(f"| Inside a warm process, files included | {np.median(times[1:]):.1f} | |")
+    for name in ("Later ones, 2 threads", "Later ones, 1 thread"):
+        print(f"\n{name}:", ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in stages[name].items()))
+
+
+if __name__ == "__main__":
+    main()
