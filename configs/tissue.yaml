@@ -26,3 +26,12 @@ card:
     A 2D U-Net that gives 16 tissue classes on the acquired slices of a FLAIR, T1 or T2 scan. clinmorph's
     default registration matches them to the atlas's.
   data: [ixi]
+  data_notes: >-
+    Its slices are synthesised from the 107 training subjects of IXI and their model-made labels: real T1,
+    and painted FLAIR, T2 and random contrasts, in any plane, with lesions, swollen ventricles, and with or
+    without the skull. It has seen no real FLAIR or T2.
+  limits: >-
+    Real FLAIR and T2 differ from the painted ones. It misses thin, faint parts of the ventricles, and takes
+    a cavum septi pellucidi for ventricle. Its deep nuclei are no better than intensity registration's. It
+    needs a good affine start, and has seen adults only, with no resection or contrast agent. Its classes
+    are a guide for registration, and are not validated as a segmentation.
