@@ -31,6 +31,8 @@ LOSS_RECIPES = {
     "SparseVM-SMSE": ("sparsevm.yaml", "sparsevm_smse.yaml"),
     "SparseVM-SLCC": ("sparsevm.yaml",),
 }
+# A Dice term would hide what alpha does.
+_WITHOUT_LABELS = ("--model.dice_weight", "0", "--model.muon_ratio", "0")
 
 
 def losses(options: argparse.Namespace) -> str:
@@ -73,7 +75,7 @@ def spacing(options: argparse.Namespace) -> str:
 def alpha(options: argparse.Namespace) -> str:
     """How far FlowReg-O moves the brain, and what that gains, against its Charbonnier exponent."""
     recipes = {
-        f"alpha-{value:g}": [*_configs("flowreg_o.yaml"), "--model.alpha", str(value)]
+        f"alpha-{value:g}": [*_configs("flowreg_o.yaml"), *_WITHOUT_LABELS, "--model.alpha", str(value)]
         for value in options.values or (0.1, 0.2, 0.3, 0.45)
     }
     bundles, atlas = _bundles(options, recipes), load_atlas()
@@ -115,7 +117,7 @@ def main(arguments: list[str] | None = None) -> int:
     add("--limit", type=int, metavar="N", help="use the first N scans")
     add("--values", type=float, nargs="+", help="the windows, spacings or alphas to sweep")
     add("--steps", type=int, help="train each network for so many steps; default: as its recipe says")
-    add("--bundles", nargs="+", help="trained bundles to use instead of training, in the table's order")
+    add("--bundles", nargs="+", help="bundles to use instead of training, in the table's order; - skips one")
     add("--work", type=Path, default=DEFAULT_WORK)
     add("--data", type=Path, default=DEFAULT_DATA)
     options = parser.parse_args(arguments)
@@ -144,7 +146,7 @@ def _bundles(options: argparse.Namespace, recipes: dict[str, list[str]]) -> dict
     if options.bundles:
         if len(options.bundles) != len(recipes):
             raise InputError(f"--bundles needs one bundle for each of {', '.join(recipes)}.")
-        return dict(zip(recipes, options.bundles, strict=True))
+        return {name: path for name, path in zip(recipes, options.bundles, strict=True) if path != "-"}
     steps = ["--trainer.max_steps", str(options.steps)] if options.steps else []
     trained = options.work.absolute() / "trained" / f"{options.steps or 'recipe'}-steps"
     for name, recipe in recipes.items():

@@ -1,4 +1,4 @@
-"""elastix: rigid and affine on the whole image, then affine and B-splines inside the brain's mask."""
+"""elastix: rigid and affine on the whole image, then B-splines by local mutual information in the brain."""
 
 import time
 from typing import Any
@@ -6,42 +6,35 @@ from typing import Any
 import itk
 import numpy as np
 
-SETTINGS = {
-    "metric": "AdvancedMattesMutualInformation",
-    "grid_mm": "8",
-    "bending": "0",
-    "iterations": "500",
-    "samples": "4000",
-}
+SETTINGS = {"grid_mm": "6", "region_mm": "25", "step_mm": "0.5", "iterations": "1000", "samples": "2000"}
 
 
 def register(threads: int, settings: dict[str, str]) -> float:
     fixed, moving, mask = (itk.imread(f"{name}.nii", itk.F) for name in ("fixed", "moving", "mask"))
-    centring = {"AutomaticTransformInitialization": "true"}
-    head = _parameters(
-        ("rigid", centring | {"AutomaticTransformInitializationMethod": "CenterOfGravity"}), ("affine", {})
-    )
-    penalty = "TransformBendingEnergyPenalty" if float(settings["bending"]) else ""
-    brain = _parameters(
-        ("affine", {"NumberOfResolutions": "2"}),
-        (
-            "bspline",
-            {
-                "Metric": f"{settings['metric']} {penalty}",
-                "Metric1Weight": settings["bending"],
-                "FinalGridSpacingInPhysicalUnits": settings["grid_mm"],
-                "GridSpacingSchedule": "4 2 1",
-                "ImagePyramidSchedule": "4 4 4 2 2 2 1 1 1",
-                "MaximumNumberOfIterations": settings["iterations"],
-                "NumberOfSpatialSamples": settings["samples"],
-            },
-        ),
-    )
+    centring = {
+        "AutomaticTransformInitialization": "true",
+        "AutomaticTransformInitializationMethod": "CenterOfGravity",
+    }
+    splines = {
+        "Registration": "MultiResolutionRegistration",
+        "Metric": "AdvancedMattesMutualInformation",
+        # Each step samples one small cube. Over the whole brain, the metric gains little on the affine.
+        "UseRandomSampleRegion": "true",
+        "SampleRegionSize": f"{settings['region_mm']} " * 3,
+        "FinalGridSpacingInPhysicalUnits": settings["grid_mm"],
+        "GridSpacingSchedule": "4 2 1",
+        "ImagePyramidSchedule": "2 2 2 1 1 1 1 1 1",
+        "MaximumStepLength": settings["step_mm"],
+        "MaximumNumberOfIterations": settings["iterations"],
+        "NumberOfSpatialSamples": settings["samples"],
+        "WriteResultImage": "false",
+    }
+    linear, deformable = _parameters(("rigid", centring), ("affine", {})), _parameters(("bspline", splines))
     _ = itk.elastix_registration_method, itk.transformix_filter  # ITK loads lazily, which is not search
     quiet = {"log_to_console": False, "number_of_threads": threads}
 
     start = time.perf_counter()
-    _, affine = itk.elastix_registration_method(fixed, moving, parameter_object=head, **quiet)
+    _, affine = itk.elastix_registration_method(fixed, moving, parameter_object=linear, **quiet)
     # elastix draws its samples in the fixed image, so the mask has to be there.
     carried = itk.transformix_filter(mask, affine, log_to_console=False)
     fixed_mask = itk.image_from_array((np.asarray(carried) > 0.5).astype(np.uint8))
@@ -49,7 +42,7 @@ def register(threads: int, settings: dict[str, str]) -> float:
     _, whole = itk.elastix_registration_method(
         fixed,
         moving,
-        parameter_object=brain,
+        parameter_object=deformable,
         fixed_mask=fixed_mask,
         initial_transform_parameter_object=affine,
         **quiet,
