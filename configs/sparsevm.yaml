@@ -49,5 +49,5 @@ card:
     and integrates it, and is trained with Muon.
   limits: >-
     It knows only the shipped atlas and needs a good affine start. Its field is too coarse for cortical folds
-    and temporal horns, and it falls short on very large ventricles: `--refine` helps with both. It has seen
-    adults only, and no tumour, resection or large infarct.
+    and temporal horns. On the clinical scan with narrow ventricles, part filled by choroid plexus, it does
+    worse than the affine step. It has seen adults only, and no tumour, resection or large infarct.

@@ -20,6 +20,10 @@ from lightning_modules.base import BundleModule
 class StepBar(RichProgressBar):
     """Lightning's bar without epochs, which an endless stream does not have."""
 
+    @property
+    def total_train_batches(self) -> int:
+        return self.trainer.max_steps * self.trainer.accumulate_grad_batches
+
     def _get_train_description(self, current_epoch: int) -> str:
         return "Training"
 

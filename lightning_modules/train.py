@@ -21,8 +21,9 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import LearningRateMonitor, ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from clinmorph.errors import InputError
+from clinmorph.errors import InputError, RegistrationError
 from clinmorph.zoo import Card, load_network
 from clinmorph.zoo.catalogue import SHIPPED_FOLDER
 from clinmorph.zoo.loading import build_network, set_weights
@@ -179,6 +180,7 @@ class Run(LightningCLI):
             tracking.Validation(self.work_folder / "pictures", config.upload_pictures),
             LearningRateMonitor("step"),
             devices.KeepFreedMemory(),
+            _QuietRanks(),
             *([] if config.trainer.enable_progress_bar is False else [tracking.StepBar()]),
         ]
         return super().instantiate_trainer(
@@ -209,7 +211,12 @@ class Run(LightningCLI):
                 for logger in self.trainer.loggers[1:]:
                     logger.log_hyperparams({name: shared[name] for name in shared if name != "card"})
                 resume = self.checkpoint if self.first_step else None
-                self.trainer.fit(self.model, datamodule=self.datamodule, ckpt_path=resume, weights_only=True)
+                try:
+                    self.trainer.fit(
+                        self.model, datamodule=self.datamodule, ckpt_path=resume, weights_only=True
+                    )
+                except SIGTERMException as error:  # left alone, it would exit with status 0
+                    raise RegistrationError("Training was stopped. The same command resumes it.") from error
         if self.trainer.is_global_zero:
             set_weights(
                 self.model.network, network_weights(read_checkpoint(self.checkpoint)), self.checkpoint
@@ -312,7 +319,7 @@ class _Checkpoints(Callback):
         if trainer.global_step == self.saved_step:
             return
         self.saved_step, partial = trainer.global_step, self.path.with_suffix(".partial")
-        trainer.save_checkpoint(partial)  # every rank takes part, and rank 0 writes
+        trainer.save_checkpoint(partial, weights_only=False)  # every rank takes part; rank 0 writes
         if trainer.is_global_zero:
             partial.replace(self.path)
 
@@ -323,14 +330,25 @@ class _Checkpoints(Callback):
         self.earlier_seconds = state_dict["cpu_seconds"]
 
 
+class _QuietRanks(Callback):
+    """A spawned process does not inherit its parent's warning filters."""
+
+    def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
+        _ignore_expected_warnings()
+
+
+def _ignore_expected_warnings() -> None:
+    for message in _EXPECTED_WARNINGS:
+        warnings.filterwarnings("ignore", message)
+
+
 @contextmanager
 def _quiet() -> Iterator[None]:
     """Without Lightning's banners, and its warnings about choices made here on purpose."""
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():
-        for message in _EXPECTED_WARNINGS:
-            warnings.filterwarnings("ignore", message)
+        _ignore_expected_warnings()
         try:
             for logger in loggers:
                 logger.setLevel(logging.WARNING)

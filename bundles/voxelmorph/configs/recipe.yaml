@@ -68,10 +68,10 @@ card:
     IXI labels. The SparseVM bundle has the same data, size, steps and Dice term.
     Unlike the paper''s, the network works at 2 mm, predicts a velocity every 4 mm
     and integrates it, and is trained with Muon.'
-  limits: 'It knows only the shipped atlas and needs a good affine start. Its field
-    is too coarse for cortical folds and temporal horns, and it falls short on very
-    large ventricles: `--refine` helps with both. It has seen adults only, and no
-    tumour, resection or large infarct.'
+  limits: It knows only the shipped atlas and needs a good affine start. Its field
+    is too coarse for cortical folds and temporal horns. On the clinical scan with
+    narrow ventricles, part filled by choroid plexus, it does worse than the affine
+    step. It has seen adults only, and no tumour, resection or large infarct.
 trainer:
   max_steps: 1800
   precision: bf16-mixed
