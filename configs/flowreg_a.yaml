@@ -43,5 +43,5 @@ card:
   limits: |
     - It is less accurate than `--method affine`, which optimises for each scan.
     - It corrects size and shear, and only a few degrees or millimetres of the rigid start.
-    - On the two Ljubljana FLAIR scans examined, it took the head for 4 to 9% larger than `--method affine` did.
+    - On the two Ljubljana FLAIR scans examined, it took the head for larger than `--method affine` did.
     - It knows one atlas and adult heads. It was not tested on children, tumours or surgery, nor run on a GPU.

@@ -42,9 +42,9 @@ card:
     - Alpha is 0.45 instead of 0.2, and lambda 0.025 instead of 0.5, so that ventricles can move.
     - Labelled scans add a Dice term. `configs/flowreg_o_paper.yaml` has the published size and losses.
     - Training slices are aligned by the affine step with random errors, not by FlowReg-A.
-    - In use, flows are averaged across slices by confidence, and smoothed where they would fold.
+    - In use, flows are smoothed by confidence (sigma 2.5 mm in plane, 5 mm across), and more where they would fold.
   limits: |
     - Nothing moves between axial slices, so errors of FlowReg-A in that direction remain.
-    - At 2 mm it misses thin structures, such as the temporal horns.
+    - It helps cortex and white matter more than small, deep structures, which it can make worse.
     - One table maps intensities, so a strong bias field, or a lesion as dark as fluid, misleads it.
     - It knows one atlas and adult heads. It was not tested on children, tumours or surgery, nor run on a GPU.

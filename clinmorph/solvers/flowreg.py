@@ -25,7 +25,7 @@ from clinmorph.solvers.flowreg_inputs import (
 from clinmorph.zoo import bundle_method, load_network, read_metadata
 
 _SLICES_A_BATCH = 16
-_ACROSS_SLICES_MM = 2.5
+_SMOOTHING_MM = (2.5, 2.5, 5.0)  # each slice is predicted alone, so errors differ from one to the next
 _LEAST_AREA_RATIO = 0.15
 _PLAUSIBLE_SCALES = (0.5, 2.0)
 
@@ -82,9 +82,8 @@ def slice_flows(
         predicted = _predict(network, pairs[batch])[:, :, left : left + width, top : top + height]
         flows[:, :, slices[batch]] = predicted.transpose(2, 3, 0, 1)
     weights[..., slices] = confidence[..., slices] + 0.05
-    across_mm = (0, 0, _ACROSS_SLICES_MM)
-    total = smooth(weights, fixed.grid, across_mm)[..., None] + 1e-3
-    return unfolded(smooth(flows * weights[..., None], fixed.grid, across_mm) / total, fixed.grid)
+    total = smooth(weights, fixed.grid, _SMOOTHING_MM)[..., None] + 1e-3
+    return unfolded(smooth(flows * weights[..., None], fixed.grid, _SMOOTHING_MM) / total, fixed.grid)
 
 
 def unfolded(flows: np.ndarray, grid: Grid) -> np.ndarray:

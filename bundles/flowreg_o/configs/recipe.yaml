@@ -44,6 +44,47 @@ card:
   data:
   - ixi
   - ljubljana
+  data_notes: IXI's training split, given new anatomy, FLAIR or T2 contrast, thick
+    slices and artefacts; some scans lose their skull. The Ljubljana scans are real
+    and unlabelled. The scored data sets were not used.
+  recipe: '`clinmorph train --config configs/flowreg_o.yaml`. It differs from the
+    paper in these ways:
+
+
+    - A quarter of the width, and slices of 80 x 96 pixels of 2 mm instead of 256
+    x 256, to train on a CPU.
+
+    - Each of the seven flows is added to the coarser one, and the hidden layers are
+    trained by Muon.
+
+    - The scan''s intensities are mapped to the atlas''s. The losses count acquired
+    voxels about the brain.
+
+    - Alpha is 0.45 instead of 0.2, and lambda 0.025 instead of 0.5, so that ventricles
+    can move.
+
+    - Labelled scans add a Dice term. `configs/flowreg_o_paper.yaml` has the published
+    size and losses.
+
+    - Training slices are aligned by the affine step with random errors, not by FlowReg-A.
+
+    - In use, flows are smoothed by confidence (sigma 2.5 mm in plane, 5 mm across),
+    and more where they would fold.
+
+    '
+  limits: '- Nothing moves between axial slices, so errors of FlowReg-A in that direction
+    remain.
+
+    - It helps cortex and white matter more than small, deep structures, which it
+    can make worse.
+
+    - One table maps intensities, so a strong bias field, or a lesion as dark as fluid,
+    misleads it.
+
+    - It knows one atlas and adult heads. It was not tested on children, tumours or
+    surgery, nor run on a GPU.
+
+    '
 trainer:
   max_steps: 1700
   precision: bf16-mixed
