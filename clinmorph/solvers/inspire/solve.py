@@ -1,7 +1,5 @@
 """`--method inspire`: the pyramid of levels, from two images to a mapping with its inverse."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from clinmorph.atlas import Atlas
@@ -29,11 +27,6 @@ def register_inspire(scan: Scan, atlas: Atlas, start: Mapping, options: Options)
 def run_preset(scan: Scan, atlas: Atlas, start: Mapping, preset: Preset, options: Options) -> Mapping:
     options.progress("inspire", 0.0)
     pair = make_pair(scan, atlas, start, preset.most_voxels)
-    if not preset.matches_contrast:
-        ours, theirs = (
-            normalise(view, view.known, preset.clipped_percent) for view in (pair.scan, pair.target)
-        )
-        pair = replace(pair, scan=ours, target=theirs)
     shape = lift(pair.scan.values, pair.grid.ndim).shape
     rng = np.random.default_rng(options.seed)
     work = sum(_work_an_iteration(level, pair.grid) * level.iterations for level in preset.levels)
@@ -68,6 +61,8 @@ def _fuzzy_sets(pair: Pair, level: Level, preset: Preset, so_far: Spline) -> tup
     (scan, grid), (target, _) = (view.coarser(pair.grid, factor, level.sigma) for view in (scan, target))
     if preset.matches_contrast:
         scan, target = (standardise_locally(view, level.window_voxels) for view in (scan, target))
+    else:
+        scan, target = (normalise(view, view.known, preset.clipped_percent) for view in (scan, target))
     if preset.equalises:
         scan, target = (equalise(view, view.known & pair.region_on(grid)) for view in (scan, target))
     return scan, target, grid
@@ -85,7 +80,7 @@ def _prepare(
         Direction(
             spline,
             make_source(
-                own.values, _relative(own, region) * region, grid, level.edge_sigma * unit_voxels / factor
+                _filled(own), _relative(own, region) * region, grid, level.edge_sigma * unit_voxels / factor
             ),
             build_tree(lift(np.where(other.known, other.values, np.nan), ndim)),
             point_count,
@@ -105,6 +100,11 @@ def _prepare(
         momentum=level.momentum,
     )
     return forward, reverse, rules
+
+
+def _filled(view: View) -> np.ndarray:
+    """Unknown voxels at the usual value, or the border of the view would draw points as the sharpest edge."""
+    return np.where(view.known, view.values, view.values.mean(where=view.known))
 
 
 def _is_sparse(view: View) -> bool:
