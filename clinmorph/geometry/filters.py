@@ -19,7 +19,7 @@ class Banded:
         self.stop = np.where(used.any(axis=1), used.shape[1] - used[:, ::-1].argmax(axis=1), 0)
 
     def along(self, array: np.ndarray, axis: int) -> np.ndarray:
-        array = np.require(array, np.float32, "CW")
+        array = np.require(array, np.float32, ["C", "W"])
         rows, columns = self.matrix.shape
         if array.shape[axis] != columns:
             raise ValueError(f"A filter for {columns} voxels does not fit axis {axis} of {array.shape}.")

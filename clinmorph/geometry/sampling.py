@@ -44,7 +44,7 @@ def resample_likeliest_labels(
     if labels.dtype.kind not in "iub":
         raise ValueError(f"Labels are integers, not {labels.dtype}.")
     dtype = np.uint8 if labels.dtype in (np.uint8, np.bool_) else np.int64
-    volume = np.require(labels, dtype, "CW").reshape(kernels.lift_shape(source.shape))
+    volume = np.require(labels, dtype, ["C", "W"]).reshape(kernels.lift_shape(source.shape))
     arguments = volume, probabilities, class_of_id, kernels.lift_matrix(source.world_to_voxel)
     out = np.zeros(int(np.prod(target.shape)), dtype)
     (mapping or Mapping.identity(source.ndim)).visit(
@@ -65,7 +65,7 @@ def sample_points(data: np.ndarray, source: Grid, points_mm: np.ndarray, *, fill
 def _as_volume(data: np.ndarray, grid: Grid) -> np.ndarray:
     _check_shape(data.shape[: grid.ndim], grid)
     dtype = np.uint8 if data.dtype in (np.uint8, np.bool_) else np.float32
-    return np.require(data, dtype, "CW").reshape(*kernels.lift_shape(grid.shape), -1)
+    return np.require(data, dtype, ["C", "W"]).reshape(*kernels.lift_shape(grid.shape), -1)
 
 
 def _check_shape(shape: tuple[int, ...], grid: Grid) -> None:

@@ -23,7 +23,7 @@ from clinmorph.io import formats
 from clinmorph.io.nifti import nifti_grid
 from clinmorph.io.raw import SIDES_UNKNOWN, RawImage, check_size, damaged, make_grid, pick_volume, to_grey
 
-_DAMAGE: tuple[type[Exception], ...] = (EOFError, OSError, zlib.error, isal_zlib.error)
+_DAMAGE: Any = (EOFError, OSError, zlib.error, isal_zlib.error)
 _CHUNK_BYTES = 1 << 22
 _ANALYZE_WARNING = f"Analyze files do not record orientation. {SIDES_UNKNOWN}."
 

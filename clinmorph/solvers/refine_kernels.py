@@ -119,7 +119,7 @@ def local_correlation(start: int, stop: int, statistics: np.ndarray, sums: np.nd
                 by_atlas = -by_scan * covariance / variance
                 moving[0, k], moving[1, k] = by_scan, by_atlas
                 moving[2, k] = -by_scan * scan_mean - by_atlas * mean
-            total += row_total
+            total += float(row_total)
     return total
 
 
@@ -239,7 +239,7 @@ def roughness(
                     may_fold = squares > 0.5  # gentler slopes cannot shrink a cell enough to be penalised
                     if not (may_fold or stiffness):
                         continue
-                    total += stiffness * squares
+                    total += stiffness * float(squares)
                     for c in range(3):
                         for axis in range(3):
                             pull[c, axis] = np.float32(2 * stiffness * share) * slope[c, axis]
