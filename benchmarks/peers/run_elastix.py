@@ -27,6 +27,7 @@ def register(threads: int, settings: dict[str, str]) -> float:
         "MaximumStepLength": settings["step_mm"],
         "MaximumNumberOfIterations": settings["iterations"],
         "NumberOfSpatialSamples": settings["samples"],
+        "CheckNumberOfSamples": "false",  # a cube may reach past the atlas
         "WriteResultImage": "false",
     }
     linear, deformable = _parameters(("rigid", centring), ("affine", {})), _parameters(("bspline", splines))
@@ -35,21 +36,26 @@ def register(threads: int, settings: dict[str, str]) -> float:
 
     start = time.perf_counter()
     _, affine = itk.elastix_registration_method(fixed, moving, parameter_object=linear, **quiet)
-    # elastix draws its samples in the fixed image, so the mask has to be there.
-    carried = itk.transformix_filter(mask, affine, log_to_console=False)
-    fixed_mask = itk.image_from_array((np.asarray(carried) > 0.5).astype(np.uint8))
-    fixed_mask.CopyInformation(fixed)
+    # A box, not a mask: elastix stops when a cube holds too little of a mask.
+    brain = np.argwhere(np.asarray(itk.transformix_filter(mask, affine, log_to_console=False)).T > 0.5)
     _, whole = itk.elastix_registration_method(
-        fixed,
+        _cropped(fixed, brain.min(axis=0), brain.max(axis=0) + 1),
         moving,
         parameter_object=deformable,
-        fixed_mask=fixed_mask,
         initial_transform_parameter_object=affine,
         **quiet,
     )
     seconds = time.perf_counter() - start
     itk.imwrite(itk.transformix_deformation_field(moving, whole, log_to_console=False), "field.nii")
     return seconds
+
+
+def _cropped(image: Any, start: np.ndarray, stop: np.ndarray) -> Any:
+    part = itk.image_from_array(np.asarray(image)[tuple(map(slice, start[::-1], stop[::-1]))].copy())
+    part.SetSpacing(image.GetSpacing())
+    part.SetDirection(image.GetDirection())
+    part.SetOrigin(image.TransformIndexToPhysicalPoint(start.tolist()))
+    return part
 
 
 def _parameters(*stages: tuple[str, dict[str, str]]) -> Any:
