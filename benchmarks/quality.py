@@ -64,7 +64,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=DEFAULT_DATA)
     options, rng = parser.parse_args(), np.random.default_rng(0)
     scans = [read_scan(case.image) for case in load_cases("validation", options.work, options.data, 2)]
-    for path in sorted((options.data / "ljubljana").glob("*.nii.gz")):
+    for path in sorted((options.data / "ljubljana").glob("*.nii.gz"))[::2]:
         scan, thinned = read_scan(path), np.s_[:, :, ::2]  # to 6 mm or more between slices
         scans.append(Scan(scan.data[thinned], scan.grid.cropped(thinned)))
     counts: Counter[tuple[str, str]] = Counter()
@@ -79,7 +79,7 @@ def main() -> None:
                     number,
                     kind,
                     quality.status,
-                    f"{quality.fit:.3f} {quality.affine_fit:.3f} {quality.symmetry:.3f}",
+                    f"{quality.fit:.3f} {quality.affine_fit:.3f} {quality.deformation_mm:.1f}",
                     flush=True,
                 )
     print(f"| Registration | {' | '.join(STATUSES)} |\n|---|---|---|---|")

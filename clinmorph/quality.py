@@ -25,6 +25,7 @@ _LEAST_CONTRAST = 0.03
 _FIT_OF_A_BRAIN = 0.35
 _LEAST_COVERAGE = (0.85, 0.4)
 _MOST_FOLDED = (0.001, 0.02)
+_MOST_DEFORMATION_MM = (4.5, 15.0)
 _MOST_STRETCH = (1.35, 1.7)
 _MOST_SIZE_ERROR = (1.2, 1.5)
 _USUAL_SIZE_TO_MNI = 1.09
@@ -41,6 +42,7 @@ class Quality:
         symmetry: the correlation of the brain's detail with its mirror image; None for another target.
         coverage: the share of the atlas's brain that the scan shows.
         folded: the share of the brain where the mapping's Jacobian is not positive.
+        deformation_mm: how far the brain moves after the affine step, on average.
     """
 
     status: Status
@@ -50,12 +52,13 @@ class Quality:
     symmetry: float | None
     coverage: float
     folded: float
+    deformation_mm: float
 
 
 def assess(scan: Scan, atlas: Atlas, mapping: Mapping) -> Quality:
     affine = Mapping.from_affine(mapping.affine)
     fit, affine_fit = _fits(scan, atlas, (mapping, affine))
-    coverage, folded = _coverage_and_folding(scan, atlas, mapping)
+    coverage, folded, deformation_mm = _geometry(scan, atlas, mapping)
     scales = np.linalg.svd(mapping.affine[:-1, :-1], compute_uv=False)
     stretch = scales.max() / scales.min()
     size = float(np.exp(np.log(scales).mean())) / (1.0 if atlas.brain is None else _USUAL_SIZE_TO_MNI)
@@ -89,6 +92,10 @@ def assess(scan: Scan, atlas: Atlas, mapping: Mapping) -> Quality:
             _above(max(size, 1 / size), _MOST_SIZE_ERROR),
             f"The scan is {1 / size:.2f} times the expected size across. Check its voxel sizes.",
         ),
+        (
+            0 if atlas.brain is None else _above(deformation_mm, _MOST_DEFORMATION_MM),
+            f"The brain had to be deformed by {deformation_mm:.1f} mm on average, which is unusually far.",
+        ),
         (2 * int(np.linalg.det(mapping.affine) <= 0), "The mapping mirrors the scan."),
     ]
     statuses: tuple[Status, ...] = ("ok", "check", "failed")
@@ -101,6 +108,7 @@ def assess(scan: Scan, atlas: Atlas, mapping: Mapping) -> Quality:
         symmetry,
         coverage,
         folded,
+        deformation_mm,
     )
 
 
@@ -175,7 +183,8 @@ def _symmetry(scan: Scan, atlas: Atlas, affine: Mapping) -> float:
     return float((detail * detail[::-1]).sum() / (np.square(detail).sum() + 0.02**2 * (known.sum() + 1)))
 
 
-def _coverage_and_folding(scan: Scan, atlas: Atlas, mapping: Mapping) -> tuple[float, float]:
+def _geometry(scan: Scan, atlas: Atlas, mapping: Mapping) -> tuple[float, float, float]:
+    """Coverage, folding, and the mean length of the deformation."""
     spacing_mm = _assessed_spacing_mm(atlas)
     if atlas.brain is None:
         image, grid = views_of(atlas).image(spacing_mm, stripped=False)
@@ -184,9 +193,12 @@ def _coverage_and_folding(scan: Scan, atlas: Atlas, mapping: Mapping) -> tuple[f
         nearness, grid = views_of(atlas).nearness
         region = nearness > 0.5
     points = grid.to_world(np.argwhere(region)[::3])
-    coverage = float(scan.grid.contains(mapping.inverse()(points)).mean())
+    in_scan = mapping.inverse()(points)
+    coverage = float(scan.grid.contains(in_scan).mean())
     if mapping.is_affine:
-        return coverage, 0.0
+        return coverage, 0.0, 0.0
     dense = scan.grid.covering(0.7 * spacing_mm)
     inside = resample(region, grid, dense, mapping) > 0.5
-    return coverage, float((mapping.jacobian(dense)[inside] <= 0).sum() / max(inside.sum(), 1))
+    folded = (mapping.jacobian(dense)[inside] <= 0).sum() / max(inside.sum(), 1)
+    moved_mm = np.linalg.norm(Mapping.from_affine(mapping.affine)(in_scan) - points, axis=1)
+    return coverage, float(folded), float(moved_mm.mean())

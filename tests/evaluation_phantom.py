@@ -45,4 +45,6 @@ def affine_off_by(error_mm):
 
 def registration_of(scan, atlas, matrix=TRUE_AFFINE, status="ok", reasons=(), method="affine"):
     mapping = Mapping.from_affine(matrix)
-    return Registration(scan, atlas, mapping, mapping, method, Quality(status, reasons, 0.5, 0.5, 1.0, 0.0))
+    return Registration(
+        scan, atlas, mapping, mapping, method, Quality(status, reasons, 0.5, 0.5, None, 1.0, 0.0, 0.0)
+    )
