@@ -127,3 +127,17 @@ def test_monai_downloads_an_exported_zip_and_runs_it_from_the_shell(scans, tmp_p
         result = json.loads((bundle / "out" / name / "result.json").read_text())
         assert result["method"] == "flowreg"
         assert read_metadata("flowreg_a")["clinmorph"]["weights_sha256"] in json.dumps(result)
+
+
+def test_a_checkpoint_trained_from_random_weights_is_exported(scans, tmp_path, run_cli):
+    bundle = catalogue.find_bundle("flowreg_a")
+    folders = {"bundle_root": str(bundle), "dataset_dir": str(scans), "output_dir": str(tmp_path / "run")}
+    monai.bundle.run(**files(bundle, catalogue.TRAIN), **folders, device="cpu", steps=1, pretrained=False)
+    checkpoint = tmp_path / "run" / "training" / "last.ckpt"
+    assert run_cli("bundle", "export", checkpoint, "-o", tmp_path / "exported")[0] == 0
+    exported = monai.bundle.load("exported", bundle_dir=tmp_path, device="cpu").state_dict()
+    trained = torch.load(checkpoint, weights_only=True)["state_dict"]
+    torch.testing.assert_close({f"network.{key}": exported[key] for key in exported}, dict(trained))
+    assert not torch.allclose(
+        exported["encoder.0.weight"], shipped_weights(bundle)["encoder.0.weight"], atol=0.01
+    )
