@@ -20,8 +20,8 @@ class AdamWithMuon(torch.optim.AdamW):
         convolutions = [layer for layer in network.modules() if isinstance(layer, nn.Conv2d | nn.Conv3d)]
         hidden = [layer.weight for layer in convolutions if layer.out_channels > 3]
         others = [weight for weight in network.parameters() if all(weight is not one for one in hidden)]
-        groups = [{"params": others, "name": "adam"}, {"params": hidden, "lr": muon_rate, "name": "muon"}]
-        super().__init__(groups, **adam)
+        muon: dict[str, Any] = {"params": hidden, "lr": muon_rate, "name": "muon"}
+        super().__init__([{"params": others, "name": "adam"}, muon], **adam)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None if closure is None else torch.enable_grad()(closure)()

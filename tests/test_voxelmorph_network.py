@@ -55,3 +55,9 @@ def test_any_shape_starts_near_zero(arguments):
     field = network(torch.rand(2, 4 if network.masks else 2, 19, 22, 17))
     assert field.shape == (2, 3, 19, 22, 17)
     assert 0 < field.abs().max() < 0.05
+
+
+def test_the_scripted_network_agrees():
+    network = VoxelMorph(True, 2, (8, 8), (8,), (8,), 2, True, True, 2)
+    image = torch.rand(1, 4, 12, 14, 10)
+    torch.testing.assert_close(torch.jit.script(network)(image), network(image), atol=1e-7, rtol=1e-3)

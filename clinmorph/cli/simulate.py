@@ -59,7 +59,8 @@ def simulate(
         from data_prep.artefacts import RandArtefactsd
         from data_prep.volumes import as_scan, as_volume
 
-        add = RandArtefactsd("image", 1, 1, 1, 1).set_random_state(seed)
+        add = RandArtefactsd("image", 1, 1, 1, 1)
+        add.set_random_state(seed)
         scan = replace(scan, data=as_scan(add({"image": as_volume(scan.data, scan.grid)})["image"]).data)
 
     interpolated, mask = scan.resample(dense.grid)

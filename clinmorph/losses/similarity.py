@@ -92,7 +92,7 @@ def sparse_lcc(
         correlation = (cross.square() / (variance_f * variance_m + floor)).clamp_max(1)
         if region is None:
             return correlation.mean()
-        return _weighted_mean(correlation, region[(..., *[slice(None, None, stride)] * ndim)])
+        return _weighted_mean(correlation, region[(slice(None),) * 2 + (slice(None, None, stride),) * ndim])
 
 
 def window_voxels(window_mm: float, spacing_mm: float) -> int:

@@ -66,7 +66,7 @@ class VoxelMorph(nn.Module):
         self.flow = _flow_layer(head[-1], kernel=3)
 
     def forward(self, image: Tensor) -> Tensor:
-        return self.displacement_mm(self.flow_mm(image), image.shape[2:])
+        return self.displacement_mm(self.flow_mm(image), list(image.shape[2:]))
 
     def flow_mm(self, image: Tensor) -> Tensor:
         """The field as predicted, every `field_spacing_mm`: a velocity if it is to be integrated."""
@@ -81,12 +81,12 @@ class VoxelMorph(nn.Module):
         for level in self.up:
             x, coarse_flow = level(x)
             if coarse_flow is not None:
-                flow = 2 * resize(flow, x.shape[2:]).float() + coarse_flow
+                flow = 2 * resize(flow, list(x.shape[2:])).float() + coarse_flow
             skip = features.pop()
             x = torch.cat([functional.interpolate(x, size=skip.shape[2:]).to(skip.dtype), skip], 1)
         fine_flow = self.flow(self.last(x)).float().contiguous() * (0.2 if self.normalise else 1.0)
         if self.multiscale:
-            fine_flow = fine_flow + 2 * resize(flow, x.shape[2:]).float()
+            fine_flow = fine_flow + 2 * resize(flow, list(x.shape[2:])).float()
         return fine_flow * self.spacing_mm
 
     def displacement_mm(self, flow_mm: Tensor, shape: list[int]) -> Tensor:
