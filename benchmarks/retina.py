@@ -38,8 +38,8 @@ def jaccard(pair: RetinaPair, labels: np.ndarray) -> float:
 def run_ours(method: str, pair: RetinaPair, folder: Path, threads: int) -> tuple[float, float, float, float]:
     """Jaccard, the mean round trip in pixels through the two saved fields, seconds and peak bytes."""
     out = folder / "out"
-    files = pair.deformed, "--to", pair.reference, "--labels", pair.vessels, "-o", out
-    command = [sys.executable, "-m", "clinmorph", "register", *files, *OURS[method]]
+    files: list[str | Path] = [pair.deformed, "--to", pair.reference, "--labels", pair.vessels, "-o", out]
+    command: list[str | Path] = [sys.executable, "-m", "clinmorph", "register", *files, *OURS[method]]
     cost: tuple[float, float] = np.nan, np.nan
     try:
         cost = run_process(command, threads)

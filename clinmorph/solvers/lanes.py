@@ -18,6 +18,7 @@ _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
 _VECTOR = ir.VectorType(_FLOAT, WIDTH)
 
 Lanes = Any
+_intrinsic: Any = intrinsic  # callers do not pass the typing context
 
 
 class _LanesType(types.Type):
@@ -74,15 +75,15 @@ def _halve(builder: Any, vector: Any, join: Callable[[Any, Any], Any], width: in
     return vector
 
 
-@intrinsic
+@_intrinsic
 def load(_: Any, array: Any, offset: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, *values, WIDTH), align=4)
+        return builder.load(_address(context, builder, array, values[0], values[1], WIDTH), align=4)
 
     return _LANES(array, types.intp), build
 
 
-@intrinsic
+@_intrinsic
 def load_tile(_: Any, array: Any, offset: Any, stride: Any) -> Any:
     """Four runs of four values, `stride` apart."""
 
@@ -90,13 +91,13 @@ def load_tile(_: Any, array: Any, offset: Any, stride: Any) -> Any:
         data, first, step = values
         offsets = [builder.add(first, builder.mul(step, step.type(row))) for row in range(4)]
         runs = [builder.load(_address(context, builder, array, data, at, 4), align=4) for at in offsets]
-        halves = [_shuffle(builder, *pair, [*range(8)]) for pair in (runs[:2], runs[2:])]
+        halves = [_shuffle(builder, a, b, [*range(8)]) for a, b in (runs[:2], runs[2:])]
         return _shuffle(builder, halves[0], halves[1], [*range(WIDTH)])
 
     return _LANES(array, types.intp, types.intp), build
 
 
-@intrinsic
+@_intrinsic
 def store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.store(values[2], _address(context, builder, array, values[0], values[1], WIDTH), align=4)
@@ -106,7 +107,7 @@ def store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
 
 
 def _spread(source_of: Callable[[int, int], int]) -> Any:
-    @intrinsic
+    @_intrinsic
     def spread(_: Any, numbers: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             picks = [source_of(lane, len(numbers)) for lane in range(WIDTH)]
@@ -122,7 +123,7 @@ repeat = _spread(lambda lane, count: lane * count // WIDTH)  # (a, b) -> a a ...
 
 
 def _pairwise(instruction: Callable[[Any, Any, Any], Any]) -> Any:
-    @intrinsic
+    @_intrinsic
     def pairwise(_: Any, a: Any, b: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             return instruction(builder, *_vectors(context, builder, signature, values))
@@ -148,7 +149,7 @@ for _symbol, _instruction in ((operator.add, "fadd"), (operator.sub, "fsub"), (o
     _define_operator(_symbol, _instruction)
 
 
-@intrinsic
+@_intrinsic
 def sqrt(_: Any, lanes: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = ir.FunctionType(_VECTOR, [_VECTOR])
@@ -157,7 +158,7 @@ def sqrt(_: Any, lanes: Any) -> Any:
     return _LANES(_LANES), build
 
 
-@intrinsic
+@_intrinsic
 def where_at_least(_: Any, lanes: Any, level: Any, chosen: Any, otherwise: Any) -> Any:
     """`chosen` where `lanes >= level`, which NaN never is."""
 
@@ -168,7 +169,7 @@ def where_at_least(_: Any, lanes: Any, level: Any, chosen: Any, otherwise: Any) 
     return _LANES(lanes, level, chosen, otherwise), build
 
 
-@intrinsic
+@_intrinsic
 def any_below(_: Any, lanes: Any, limit: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         below = builder.fcmp_ordered("<", *_vectors(context, builder, signature, values))
@@ -177,7 +178,7 @@ def any_below(_: Any, lanes: Any, limit: Any) -> Any:
     return types.boolean(lanes, limit), build
 
 
-@intrinsic
+@_intrinsic
 def smallest(_: Any, lanes: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         least = _halve(builder, values[0], lambda a, b: _lesser(builder, a, b), 1)
@@ -186,7 +187,7 @@ def smallest(_: Any, lanes: Any) -> Any:
     return types.float32(_LANES), build
 
 
-@intrinsic
+@_intrinsic
 def column_sums(_: Any, lanes: Any) -> Any:
     """The four sums of lanes 0, 4, 8, 12; of 1, 5, 9, 13; and so on."""
 
@@ -198,7 +199,7 @@ def column_sums(_: Any, lanes: Any) -> Any:
     return types.UniTuple(types.float32, 4)(_LANES), build
 
 
-@intrinsic
+@_intrinsic
 def total(_: Any, lanes: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.extract_element(_halve(builder, values[0], builder.fadd, 1), _INDEX(0))

@@ -31,7 +31,7 @@ def node_costs(
     Each image is a pair of 3D arrays: values and mask. w is the product of the masks, and P counts the
     voxels of a whole patch. The cost is infinite if the shift leaves the volume or sum(w) is zero.
     """
-    arrays = tuple(np.require(array, np.float32, "CW") for array in (*moving, *fixed))
+    arrays = tuple(np.require(array, np.float32, ["C", "W"]) for array in (*moving, *fixed))
     costs = np.empty((len(shifts), *map(len, nodes)), np.float32)
     run_ranges(_patch_distances, len(shifts), arrays, nodes, shifts, radius, costs)
     return costs
