@@ -7,6 +7,15 @@ import itk
 import numpy as np
 
 SETTINGS = {"grid_mm": "6", "region_mm": "25", "step_mm": "0.5", "iterations": "1000", "samples": "2000"}
+_STRIPPED = {
+    "SampleRegionSize": "40 40 40",
+    "MaximumNumberOfSamplingAttempts": "50",
+    "FinalGridSpacingInPhysicalUnits": "10",
+    "NumberOfResolutions": "2",
+    "GridSpacingSchedule": "2 1",
+    "ImagePyramidSchedule": "2 2 2 1 1 1",
+    "MaximumNumberOfIterations": "500",
+}
 
 
 def register(threads: int, settings: dict[str, str]) -> float:
@@ -30,19 +39,30 @@ def register(threads: int, settings: dict[str, str]) -> float:
         "CheckNumberOfSamples": "false",  # a cube may reach past the atlas
         "WriteResultImage": "false",
     }
+    # A whole head is cut to the brain's box. A stripped scan's empty corners can make that diverge, so it
+    # gets a mask, and larger cubes: elastix stops when a cube holds too little of a mask.
+    stripped = np.mean(np.asarray(moving)[np.asarray(mask) == 0] == 0) > 0.99
+    if stripped:
+        splines |= _STRIPPED
     linear, deformable = _parameters(("rigid", centring), ("affine", {})), _parameters(("bspline", splines))
     _ = itk.elastix_registration_method, itk.transformix_filter  # ITK loads lazily, which is not search
     quiet = {"log_to_console": False, "number_of_threads": threads}
 
     start = time.perf_counter()
     _, affine = itk.elastix_registration_method(fixed, moving, parameter_object=linear, **quiet)
-    # A box, not a mask: elastix stops when a cube holds too little of a mask.
-    brain = np.argwhere(np.asarray(itk.transformix_filter(mask, affine, log_to_console=False)).T > 0.5)
+    brain = np.asarray(itk.transformix_filter(mask, affine, log_to_console=False)) > 0.5
+    if stripped:
+        region = {"fixed_mask": itk.image_from_array(brain.astype(np.uint8))}
+        region["fixed_mask"].CopyInformation(fixed)
+    else:
+        indices, region = np.argwhere(brain.T), {}
+        fixed = _cropped(fixed, indices.min(axis=0), indices.max(axis=0) + 1)
     _, whole = itk.elastix_registration_method(
-        _cropped(fixed, brain.min(axis=0), brain.max(axis=0) + 1),
+        fixed,
         moving,
         parameter_object=deformable,
         initial_transform_parameter_object=affine,
+        **region,
         **quiet,
     )
     seconds = time.perf_counter() - start
