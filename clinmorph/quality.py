@@ -138,7 +138,8 @@ def _above(value: float, limits: tuple[float, float]) -> int:
 
 def _assessed_spacing_mm(atlas: Atlas) -> float:
     field_mm3 = atlas.image.data.size * atlas.grid.voxel_volume_mm3
-    return round(float((field_mm3 / _VOXELS_ASSESSED) ** (1 / atlas.grid.ndim)), 6)
+    spacing_mm = (field_mm3 / _VOXELS_ASSESSED) ** (1 / atlas.grid.ndim)
+    return round(float(max(spacing_mm, atlas.grid.spacing_mm.min())), 6)
 
 
 def _fits(scan: Scan, atlas: Atlas, mappings: tuple[Mapping, Mapping]) -> list[float]:
