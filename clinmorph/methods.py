@@ -19,7 +19,7 @@ def no_progress(stage: str, fraction: float) -> None:
 
 @dataclass(frozen=True)
 class Options:
-    """What a method may be told. It adds its weight files' SHA-256 and its stages' times to the dicts."""
+    """What a method may be told. It reports weights' SHA-256, stages' times and versions in the dicts."""
 
     bundle: str | Path | None = None
     preset: str | None = None
@@ -28,6 +28,7 @@ class Options:
     progress: Progress = no_progress
     weight_hashes: dict[str, str] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
+    versions: dict[str, str] = field(default_factory=dict)
 
 
 # (scan, atlas, start, options) -> the whole mapping from scan points to atlas points, `start` included.

@@ -109,6 +109,7 @@ def register(
         seconds=seconds,
         weight_hashes=options.weight_hashes,
         lesions=lesion_mask,
+        _versions=options.versions,
         _inputs=_files(inputs),
     )
 

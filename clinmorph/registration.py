@@ -52,6 +52,7 @@ class Registration:
     seconds: dict[str, float] = field(default_factory=dict)
     weight_hashes: dict[str, str] = field(default_factory=dict)
     lesions: np.ndarray | None = None
+    _versions: dict[str, str] = field(default_factory=dict, repr=False)
     _inputs: tuple[Path, ...] = field(default=(), repr=False)
 
     @cached_property
@@ -129,6 +130,7 @@ class Registration:
     def _summary(self, seconds: dict[str, float]) -> dict[str, Any]:
         scan, atlas = self.scan, self.atlas
         libraries = {name: str(sys.modules[name].__version__) for name in _LIBRARIES if name in sys.modules}
+        libraries |= self._versions
         return {
             "format_version": FORMAT_VERSION,
             "method": self.method,

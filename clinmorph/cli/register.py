@@ -1,6 +1,9 @@
 """`clinmorph register`."""
 
+import os
 import sys
+from contextlib import nullcontext
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,6 +12,7 @@ import typer
 from clinmorph.cli.many_scans import register_many
 from clinmorph.cli.one_scan import register_one
 from clinmorph.errors import InputError
+from clinmorph.side_process import preloaded
 
 
 def register(
@@ -53,9 +57,6 @@ def register(
 
     A cohort also gets summary.csv and index.html. Running it again skips the scans that are finished.
     """
-    _import_nibabel_quickly()
-    from clinmorph.io.cohorts import is_one_scan
-
     arguments: dict[str, Any] = {
         "method": method,
         "refine": refine,
@@ -69,11 +70,26 @@ def register(
         "device": device,
         "seed": seed,
     }
-    if len(scans) == 1 and is_one_scan(scans[0]):
-        if scheduler is not None:
-            raise InputError(f"--scheduler is for a cohort, and {scans[0]} is one scan. List it in a table.")
-        register_one(scans[0], output, threads, lesions=lesions, confidence=confidence, **arguments)
-        return
+    uses_tissue_network = (method, bundle, to, device) == ("auto", None, None, "cpu")
+    is_one_file = (
+        len(scans) == 1 and scans[0].is_file() and scans[0].suffix.lower() not in (".csv", ".tsv", ".txt")
+    )
+    overlaps = (
+        uses_tissue_network and is_one_file and threads != 1 and os.environ.get("OMP_NUM_THREADS") != "1"
+    )
+    with preloaded("clinmorph.solvers.tissue_torch") if overlaps else nullcontext():
+        # Each would load a large library for a feature that we do not use: a header extension, and BLAS.
+        _import_without("nibabel", unused="pydicom")
+        _import_without("numba.np.arraymath", unused="scipy.linalg")
+        from clinmorph.io.cohorts import is_one_scan
+
+        if len(scans) == 1 and is_one_scan(scans[0]):
+            if scheduler is not None:
+                raise InputError(
+                    f"--scheduler is for a cohort, and {scans[0]} is one scan. List it in a table."
+                )
+            register_one(scans[0], output, threads, lesions=lesions, confidence=confidence, **arguments)
+            return
     for column, mask in (("lesions", lesions), ("confidence", confidence)):
         if mask is not None:
             raise InputError(
@@ -82,11 +98,13 @@ def register(
     register_many(scans, output, workers=workers, scheduler=scheduler, threads=threads, **arguments)
 
 
-def _import_nibabel_quickly() -> None:
-    """nibabel loads pydicom, a twentieth of a whole run, only to parse a header extension that we ignore."""
-    if "pydicom" not in sys.modules:
-        sys.modules["pydicom"] = None  # type: ignore[assignment]
+def _import_without(module: str, unused: str) -> None:
+    """Import a module as if one of its optional dependencies were not installed."""
+    if unused not in sys.modules:
+        sys.modules[unused] = None  # type: ignore[assignment]
         try:
-            import nibabel  # noqa: F401
+            import_module(module)
+        except ImportError:  # a later release may need it, or have moved; it is then imported as usual
+            pass
         finally:
-            del sys.modules["pydicom"]
+            del sys.modules[unused]

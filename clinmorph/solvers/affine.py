@@ -23,7 +23,7 @@ _OUT_OF_PLANE = [2, 3, 4, 8, 9, 10]
 
 _HEAD_TO_MNI_SCALE = 0.93  # MNI152 is larger than most heads
 _VERTEX_TO_CENTRE_MM = 80.0
-_CONVINCING_FIT = 0.55
+_CONVINCING_FIT, _CONVINCING_FIT_UPRIGHT = 0.55, 0.33  # a pose that the header supports needs less proof
 _SHAKEN_PARAMETERS = [1, 2, 3, 6, 8]  # forward, up, nod, size and height
 _SHAKE = 0.13  # of the brain's radius
 
@@ -44,11 +44,12 @@ def align_affine(scan: Scan, atlas: Atlas, rigid: bool = False) -> Mapping:
     With `rigid`, only the rotation and the translation of the result are kept.
     """
     search, ndim = _Search(scan.reoriented(), atlas), scan.grid.ndim
-    best = search.best_of(_nearby_rotations(ndim), finalists=3)
+    upright = search.best_of(_nearby_rotations(ndim), finalists=3)
     # A head turned end for end scores as well as a right one of poor contrast, so no score can spare this.
-    best = _better(best, search.best_of(_square_rotations(ndim), finalists=4))
+    best = _better(upright, search.best_of(_square_rotations(ndim), finalists=4))
+    convincing = _CONVINCING_FIT_UPRIGHT if best is upright else _CONVINCING_FIT
     best = search.shaken(best)
-    if search.fit_in_view(best) < _CONVINCING_FIT:
+    if search.fit_in_view(best) < convincing:
         tilted = [square @ tilt for square in _square_rotations(ndim) for tilt in _nearby_rotations(ndim)[1:]]
         best = _better(best, search.shaken(search.best_of(tilted, finalists=12)))
     search.improve(best, search.target.fine, _AFFINE_STIFFNESS, evaluations=14)

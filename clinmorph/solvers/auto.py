@@ -7,6 +7,7 @@ from clinmorph.geometry import Mapping, Scan
 from clinmorph.methods import METHODS, Options
 from clinmorph.solvers.refine import Level, Tissues, refine
 from clinmorph.solvers.slice_stack import slice_stack
+from clinmorph.solvers.tissue_network import classify
 from clinmorph.stopwatch import timed
 
 LEVELS = (
@@ -27,8 +28,6 @@ def register_auto(scan: Scan, atlas: Atlas, start: Mapping, options: Options) ->
     levels, tissues = None, None
     if atlas.tissues is not None:
         options.progress("tissue network", 0.0)
-        with timed(options.seconds, "torch import"):
-            from clinmorph.solvers.tissue_network import classify
         with timed(options.seconds, "network"):
             scan = slice_stack(scan, atlas, start)
             levels, tissues = LEVELS, Tissues(classify(scan, atlas, start, options), scan.grid, EMPHASIS)
