@@ -9,7 +9,7 @@ import numpy as np
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping
 from clinmorph.geometry.grid import homogeneous, transform_points
-from clinmorph.io.transforms import read_field
+from clinmorph.io.transforms import read_vectors
 
 _FIELDS = r"\.nii|\.nii\.gz"
 _NAME = re.compile(
@@ -55,6 +55,7 @@ def transform_files(folder: Path) -> dict[str, dict[str, Path]]:
 def read_transforms(files: dict[str, Path], scan: Grid, atlas: Grid) -> Transforms:
     if "to_scan" not in files and "to_atlas" not in files:
         return _read_ants(files, scan, atlas)
+    _refuse_swapped_names(files, scan, atlas)
     to_scan, to_atlas = (
         _read(files[role], domain) if role in files else None
         for role, domain in (("to_scan", scan), ("to_atlas", atlas))
@@ -62,18 +63,28 @@ def read_transforms(files: dict[str, Path], scan: Grid, atlas: Grid) -> Transfor
     return Transforms(to_scan, to_atlas)
 
 
+def _refuse_swapped_names(files: dict[str, Path], scan: Grid, atlas: Grid) -> None:
+    """ITK moves points against the way it moves images, so the two names are easily mixed up."""
+    grids = {"scan": scan, "atlas": atlas}
+    for goal, other in (("scan", "atlas"), ("atlas", "scan")):
+        if (path := files.get(f"to_{goal}")) and _is_field(path):
+            grid, _ = _vectors(path, scan.ndim)
+            if _same_view(grid, grids[other]) and not _same_view(grid, grids[goal]):
+                raise InputError(
+                    f"{path} lies on the {other}'s grid, so the {other} was the fixed image. "
+                    f"Name it to_{other}, not to_{goal}."
+                )
+
+
 def _read_ants(files: dict[str, Path], scan: Grid, atlas: Grid) -> Transforms:
     """ANTs saves its warp on the fixed image's grid, which tells which way round it was run."""
-    import nibabel as nib
-
     if "1Warp" not in files:
         raise InputError(
             f"{next(iter(files.values()))} has no 1Warp file beside it to show which image was fixed. "
             "Name an affine to_atlas.mat if the atlas was the fixed image, or to_scan.mat if the scan was."
         )
-    forward = _field(files["1Warp"], scan.ndim)
-    header, kept = nib.Nifti1Image.from_filename(files["1Warp"]), [*range(scan.ndim), 3]
-    fixed = Grid(header.shape[: scan.ndim], header.affine[np.ix_(kept, kept)])
+    fixed, vectors_mm = _vectors(files["1Warp"], scan.ndim)
+    forward = Mapping.from_displacement(fixed, vectors_mm)
     on_scan, on_atlas = (_same_view(fixed, grid) for grid in (scan, atlas))
     if on_scan == on_atlas:
         place = "both the scan and the atlas" if on_scan else "neither the scan nor the atlas"
@@ -96,16 +107,24 @@ def _same_view(first: Grid, second: Grid) -> bool:
     return bool(distances_mm.min(axis=1).max() < 2 * max(first.spacing_mm.max(), second.spacing_mm.max()))
 
 
+def _is_field(path: Path) -> bool:
+    return bool(re.search(rf"({_FIELDS})$", path.name))
+
+
+def _vectors(path: Path, ndim: int) -> tuple[Grid, np.ndarray]:
+    grid, vectors_mm = read_vectors(path)
+    if grid.ndim != ndim:
+        raise InputError(f"{path} is a {grid.ndim}D transform, but the scan is {ndim}D.")
+    return grid, vectors_mm
+
+
 def _field(path: Path, ndim: int) -> Mapping:
-    field = read_field(path)
-    if field.ndim != ndim:
-        raise InputError(f"{path} is a {field.ndim}D transform, but the scan is {ndim}D.")
-    return field
+    return Mapping.from_displacement(*_vectors(path, ndim))
 
 
 def _read(path: Path, domain: Grid) -> Mapping:
     grid = domain.covering(_SAMPLING_MM)
-    if re.search(rf"({_FIELDS})$", path.name):
+    if _is_field(path):
         return _with_affine_apart(grid, _field(path, grid.ndim).displacement_mm(grid))
 
     import SimpleITK as sitk
