@@ -20,8 +20,16 @@ from clinmorph.zoo.loading import substituted
 
 
 def list_scans(cohort: str | os.PathLike[str]) -> list[dict[str, Any]]:
-    """The scans of a folder or a table, each with the name of its output folder."""
-    return [{"image": case.image, "name": case.folder_name} for case in read_cohort(cohort)]
+    """The scans of a folder or a table, each with the name of its output folder and its own masks."""
+    return [
+        {
+            "image": case.image,
+            "name": case.folder_name,
+            "reader_options": case.reader_options(),
+            "masks": {kind: case.files[kind] for kind in ("lesions", "confidence") if kind in case.files},
+        }
+        for case in read_cohort(cohort)
+    ]
 
 
 class ReadScand(MapTransform):
@@ -29,7 +37,8 @@ class ReadScand(MapTransform):
 
     def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
         item = dict(data)
-        return item | {key: read_scan(item[key]) for key in self.key_iterator(item)}
+        options = item.get("reader_options", {})
+        return item | {key: read_scan(item[key], **options) for key in self.key_iterator(item)}
 
 
 class RegistrationInferer(Inferer):
@@ -40,10 +49,11 @@ class RegistrationInferer(Inferer):
 
     def __call__(self, inputs: Any, network: Callable, *args: Any, **kwargs: Any) -> Any:
         assert isinstance(network, nn.Module)
+        masks = kwargs.get("masks", {})
         method = bundle_method(self.bundle)
         with substituted(self.bundle, network.eval()):
             return clinmorph.register(
-                inputs, method=method, bundle=self.bundle, device=self.device, refine=self.refine
+                inputs, method=method, bundle=self.bundle, device=self.device, refine=self.refine, **masks
             )
 
 
@@ -77,5 +87,10 @@ class RegistrationEvaluator(Evaluator):
         self.network, self.inferer, self.postprocessing = network, inferer, postprocessing
 
     def _iteration(self, engine: Any, batchdata: Any) -> Any:
-        outputs = [item | {"pred": self.inferer(item["image"], self.network)} for item in batchdata]
+        outputs = [item | {"pred": self._register(item)} for item in batchdata]
         return outputs if self.postprocessing is None else [self.postprocessing(item) for item in outputs]
+
+    def _register(self, item: dict[str, Any]) -> Any:
+        # Only if there are some: a user's own inferer may not take them.
+        masks = {"masks": item["masks"]} if item.get("masks") else {}
+        return self.inferer(item["image"], self.network, **masks)

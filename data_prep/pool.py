@@ -80,7 +80,7 @@ def fingerprint(paths: Iterable[Path], *settings: Any) -> str:
 
 def cached_affine(case: Case, scan: Scan, cache: Path) -> np.ndarray:
     """The matrix from the scan's world to the atlas's, found once for each image."""
-    path = cache / f"affine-{fingerprint([case.image])}.npy"
+    path = cache / f"affine-{fingerprint([case.image], *case.choices.items())}.npy"
     if not path.is_file():
         try:
             matrix = align_affine(scan, load_atlas()).affine
@@ -124,7 +124,7 @@ def simulated_copies(
     case: Case, cohort: Cohort, seeds: Iterable[int], training: bool, spacing_mm: float, cache: Path
 ) -> Iterator[Copy]:
     """One simulated copy of `case` for each seed, with voxels no finer than `spacing_mm`."""
-    scan = read_scan(case.image)
+    scan = case.read_scan()
     if scan.grid.ndim != 3:
         raise InputError(f"{case.image} is a 2D image, but training needs 3D brain scans.")
     to_atlas = cached_affine(case, scan, cache)

@@ -10,7 +10,7 @@ from clinmorph.atlas import load_atlas
 from clinmorph.atlas.labels import TISSUES, tissue_classes
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping, resample_labels
-from clinmorph.io import read_labels, read_scan
+from clinmorph.io import read_labels
 from clinmorph.io.cohorts import Case
 from clinmorph.simulate import random_pose
 from clinmorph.solvers.slice_stack import BRIGHTEST, neighbours, network_input, slice_stack, slices_first
@@ -26,7 +26,7 @@ def synthetic_stacks(case: Case, seeds: Sequence[int], training: bool, cache: Pa
     """For a labelled T1 head: one stack of slab components a seed."""
     if "labels" not in case.files:
         raise InputError(f"{case.image} has no labels, so no contrast can be synthesised from it.")
-    scan = read_scan(case.image)
+    scan = case.read_scan()
     head = Head.of(scan, _labels_on(case.files["labels"], scan.grid))
     to_atlas = cached_affine(case, scan, cache)
     for seed in seeds:
@@ -47,6 +47,7 @@ def real_stack(case: Case, training: bool) -> Sample:
         refine=True,
         lesions=case.files.get("lesions"),
         confidence=case.files.get("confidence"),
+        **case.reader_options(),
     )
     if result.quality.status == "failed":
         raise InputError(

@@ -140,6 +140,7 @@ class CohortDataModule(LightningDataModule):
 
     def _entry(self, case: Case, cohort: Cohort, training: bool) -> _Entry:
         settings = [*self.sample_settings(), sorted(case.files), cohort.slices, cohort.synthesise, training]
+        settings += case.choices.items()
         name = fingerprint([case.image, *(case.files[kind] for kind in sorted(case.files))], *settings)
         copies = range(cohort.copies if training else 1)
         return _Entry(case, cohort, training, tuple(self.cache_folder / f"{name}-{n}.npz" for n in copies))

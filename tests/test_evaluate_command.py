@@ -219,6 +219,26 @@ def test_another_tool_is_scored_in_the_same_table(study, run_cli, tmp_path, no_f
     assert status == 2 and "--truth" in message
 
 
+def test_a_field_named_for_the_other_direction_is_refused(study, run_cli, tmp_path):
+    field = itk_field(itk_affine(TRUE_AFFINE), sitk.ReadImage(study / "scan.nii.gz"))
+    sitk.WriteImage(field, tmp_path / "a_to_atlas.nii.gz")
+    truth = "--truth", study / "truth.csv"
+    status, _, message = run_cli("evaluate", study / "good", tmp_path, *truth, "-o", tmp_path / "out")
+    assert status == 2 and "a_to_atlas.nii.gz" in message and "Name it to_scan" in message
+
+
+def test_the_truth_s_table_chooses_the_volume(study, compared, run_cli, tmp_path, no_figures):
+    scan = nib.load(study / "scan.nii.gz")
+    echoes = np.stack([np.zeros(scan.shape), scan.get_fdata()], axis=-1)
+    nib.save(nib.Nifti1Image(echoes, scan.affine), tmp_path / "echoes.nii.gz")
+    truth = write_truth(
+        tmp_path / "truth.csv", image="echoes.nii.gz", labels=study / "labels.nii.gz", volume=1
+    )
+    assert run_cli("evaluate", study / "poor", "--truth", truth, "-o", tmp_path / "out")[0] == 0
+    chosen, plain = (rows_of(folder / "metrics.csv")[0] for folder in (tmp_path / "out", compared))
+    assert chosen["dice"] == plain["dice"]
+
+
 @pytest.mark.parametrize("form", ["ants, atlas fixed", "ants, scan fixed", "composite"])
 def test_deformable_transforms_move_points_as_simpleitk_does(study, tmp_path, rng, form):
     scan_grid, scan_is_fixed = make_scan()[0].grid, form == "ants, scan fixed"

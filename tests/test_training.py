@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 
+import nibabel as nib
 import numpy as np
 import pytest
 import torch
@@ -207,6 +208,20 @@ def test_labels_of_another_protocol_are_refused(cohort, tmp_path):
     shutil.copy(cohort / "Roe0.nii", tmp_path / "a.nii")
     with pytest.raises(InputError, match="does not match the anatomy"):
         CohortDataModule([Cohort(str(tmp_path))], str(tmp_path / ".cache"), 8.0).prepare_data()
+
+
+def test_each_volume_that_a_table_chooses_gets_its_own_sample(cohort, tmp_path):
+    heads = [nib.load(cohort / f"Roe{number}.nii") for number in (0, 1)]
+    nib.save(nib.concat_images(heads), tmp_path / "both.nii")
+    (tmp_path / "together.csv").write_text("id,image,volume\na,both.nii,0\nb,both.nii,1\n")
+    (tmp_path / "apart.csv").write_text(f"id,image\na,{cohort}/Roe0.nii\nb,{cohort}/Roe1.nii\n")
+    held_out = []
+    for table in ("together.csv", "apart.csv"):
+        data = CohortDataModule([Cohort(str(tmp_path / table), copies=1)], str(tmp_path / "cache"), 8.0)
+        data.prepare_data()
+        held_out.append(np.load(data.sample_paths(training=False)[0])["image"])
+    np.testing.assert_allclose(*held_out, atol=1)
+    assert len(list((tmp_path / "cache").glob("affine-*"))) == 4
 
 
 def test_loader_workers_give_the_same_stream(cohort, cache, bundle):

@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import monai.bundle
+import nibabel as nib
 import numpy as np
 import pytest
 import torch
@@ -92,6 +93,21 @@ def test_inference_agrees_with_the_command_line(bundle, scans, tmp_path, run_cli
     theirs, ours = (read_labels(tmp_path / name / "labels.nii.gz")[0] for name in ("monai/second", "ours"))
     assert len(np.unique(ours)) > 50
     assert (theirs != ours).mean() < 1e-4
+
+
+def test_inference_follows_a_table_s_volume_and_lesions(scans, tmp_path):
+    scan, bundle = nib.load(scans / "second.nii.gz"), catalogue.find_bundle("flowreg_a")
+    echoes = np.stack([np.zeros(scan.shape), scan.get_fdata()], axis=-1)
+    lesion = np.zeros(scan.shape, np.uint8)
+    lesion[tuple(slice(side // 2, side // 2 + 2) for side in scan.shape)] = 1
+    for name, data in (("echoes", echoes), ("lesion", lesion)):
+        nib.save(nib.Nifti1Image(data, scan.affine), tmp_path / f"{name}.nii")
+    (tmp_path / "cohort.csv").write_text("id,image,lesions,volume\na,echoes.nii,lesion.nii,1\n")
+    folders = {"bundle_root": bundle, "dataset_dir": tmp_path, "output_dir": tmp_path / "out"}
+    monai.bundle.run(**files(bundle), device="cpu", **{name: str(path) for name, path in folders.items()})
+    result = json.loads((tmp_path / "out/a/result.json").read_text())
+    voxel_ml = np.prod(scan.header.get_zooms()) / 1000
+    assert result["lesions"]["volume_ml_in_scan"] == pytest.approx(8 * voxel_ml, rel=0.02)
 
 
 @every_bundle

@@ -129,7 +129,7 @@ def mni_template() -> Scan:
 
 
 def _read_subject(case: Case) -> _Subject:
-    scan, (labels, grid) = read_scan(case.image), read_labels(case.files["labels"])
+    scan, (labels, grid) = case.read_scan(), read_labels(case.files["labels"])
     if not grid.matches(scan.grid):
         raise InputError(f"{case.files['labels']} is not on the grid of {case.image}.")
     is_white = tissue_classes(labels) == TISSUES.index("white matter")

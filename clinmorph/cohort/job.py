@@ -32,13 +32,8 @@ class Job:
         return {"scan": self.case.image, **{k: path for k, path in self.case.files.items() if k in _ROLES}}
 
     @property
-    def choices(self) -> dict[str, str]:
-        """A table's own series and volume for this scan, which come before the command's."""
-        return {name: self.case.fields[name] for name in ("series", "volume") if name in self.case.fields}
-
-    @property
     def settings_digest(self) -> str:
-        return records.digest([self.settings.digest, self.choices])
+        return records.digest([self.settings.digest, self.case.choices])
 
 
 def earlier_outcome(job: Job) -> Outcome | None:
@@ -84,11 +79,8 @@ def _register(job: Job) -> Outcome:
     if (job.folder / RESULT).exists() or (job.folder / records.RECORD).exists():
         for name in (RESULT, *FILES, records.THUMBNAIL, records.RECORD):
             (job.folder / name).unlink(missing_ok=True)
-    arguments: dict[str, Any] = {**job.settings.arguments, "atlas": atlas, **job.inputs, **job.choices}
-    if "volume" in job.choices:
-        if not job.choices["volume"].isdecimal():
-            raise InputError("The table's volume for this scan is not a whole number from 0.")
-        arguments["volume"] = int(job.choices["volume"])
+    arguments: dict[str, Any] = {**job.settings.arguments, "atlas": atlas, **job.inputs}
+    arguments |= job.case.reader_options()  # a table's own series and volume come before the command's
     registration = pipeline.register(**arguments)
     picture = thumbnail(registration)
     registration.save(job.folder)

@@ -10,7 +10,6 @@ from urllib.parse import unquote
 
 from clinmorph.errors import InputError
 from clinmorph.evaluation.other_tools import transform_files
-from clinmorph.io import read_scan
 from clinmorph.io.cohorts import Case
 from clinmorph.io.formats import image_stem
 from clinmorph.io.images import read_image
@@ -120,7 +119,7 @@ def _id_of_lone_result(folder: Path, cases: Sequence[Case], ids: dict[str, str])
     if name in ids or not cases:
         return ids.get(name, name)
     _, grid = read_image(folder / "atlas_in_scan.nii.gz")
-    matching = [case.id for case in cases if read_scan(case.image).grid.matches(grid)]
+    matching = [case.id for case in cases if case.read_scan().grid.matches(grid)]
     if len(matching) != 1:
         raise InputError(
             f"{folder} is one scan's result, and {len(matching) or 'none'} of the truth's scans "

@@ -14,7 +14,7 @@ from clinmorph.atlas.labels import (
 )
 from clinmorph.errors import InputError
 from clinmorph.geometry import Scan, resample_labels
-from clinmorph.io import read_labels, read_mask, read_scan
+from clinmorph.io import read_labels, read_mask
 from clinmorph.io.cohorts import Case
 
 _FREESURFER_WHITE_MATTER_IDS = (2, 41)
@@ -35,7 +35,7 @@ class Truth:
 
 def read_truth(case: Case, anatomical: bool) -> Truth:
     """With `anatomical` ids (Neuromorphometrics), the labels also stand in for missing masks."""
-    scan = read_scan(case.image)
+    scan = case.read_scan()
     if "confidence" in case.files:
         scan = Scan(
             scan.data, scan.grid, scan.slice_axis, weights=read_mask(case.files["confidence"], scan.grid)

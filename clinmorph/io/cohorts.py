@@ -8,9 +8,11 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PureWindowsPath
+from typing import Any
 
 from clinmorph.errors import InputError
-from clinmorph.io import formats
+from clinmorph.geometry import Scan
+from clinmorph.io import formats, read_scan
 from clinmorph.io.tables import Table, read_table
 
 COMPANIONS = ("labels", "lesions", "ventricles", "brain", "confidence")
@@ -55,6 +57,22 @@ class Case:
     def folder_name(self) -> str:
         """The id, with what cannot stand in a folder's name percent-encoded: `12/20` gives `12%2F20`."""
         return _UNSAFE_IN_FOLDER_NAME.sub(lambda match: f"%{ord(match[0]):02X}", self.id)
+
+    @property
+    def choices(self) -> dict[str, str]:
+        """The table's series and volume for this scan, as written."""
+        return {name: self.fields[name] for name in ("series", "volume") if name in self.fields}
+
+    def reader_options(self) -> dict[str, Any]:
+        """`choices` as arguments of `read_scan` and `register`."""
+        if "volume" not in self.choices:
+            return self.choices
+        if not self.choices["volume"].isdecimal():
+            raise InputError(f"The table's volume for {self.image} is not a whole number from 0.")
+        return {**self.choices, "volume": int(self.choices["volume"])}
+
+    def read_scan(self) -> Scan:
+        return read_scan(self.image, **self.reader_options())
 
 
 def read_cohort(path: str | os.PathLike[str]) -> list[Case]:
