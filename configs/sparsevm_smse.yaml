@@ -4,3 +4,6 @@ model:
   init_args:
     similarity: smse
     similarity_weight: 10.0
+card:  # in place of sparsevm.yaml's, which describes SLCC and the shipped weights
+  summary: SparseVM, trained with the sparse mean squared error. That loss assumes the atlas's contrast, T1.
+  data: [ixi, ljubljana]
