@@ -24,6 +24,24 @@ def shared_data():
     return SHARED_DATA
 
 
+@pytest.fixture(scope="session")
+def few_scans(shared_data, tmp_path_factory):
+    """`../shared/data`, with its two training cohorts cut down to three scans each."""
+    data = tmp_path_factory.mktemp("shared") / "data"
+    for name in ("ixi", "ljubljana"):
+        (data / name).mkdir(parents=True)
+    for name in ("golghasht", "dicom", "oasis"):
+        (data / name).symlink_to(shared_data / name)
+    header, *rows = (shared_data / "ixi/cohort.csv").read_text().splitlines()
+    rows = [*rows[:2], next(row for row in rows if row.endswith(",val"))]
+    (data / "ixi/cohort.csv").write_text("\n".join([header, *rows]))
+    files = [f"ixi/{file}" for row in rows for file in row.split(",")[1:3]]
+    files += [f"ljubljana/patient{name}_FLAIR.nii.gz" for name in ("01_study1", "01_study2", "04_study1")]
+    for file in files:
+        (data / file).symlink_to(shared_data / file)
+    return data
+
+
 @pytest.fixture
 def oblique_grid():
     """Rotated, anisotropic, left-handed and far from the origin."""

@@ -1,7 +1,10 @@
-"""Every command in the manual must parse, and the quick ones run, in the order of their page."""
+"""The manual's commands run as written, in the order of their page, on fewer scans and for fewer steps."""
 
+import itertools
 import re
+import runpy
 import shlex
+import sys
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -9,11 +12,11 @@ import pytest
 import typer
 
 from clinmorph import cli
+from clinmorph.atlas import load_atlas
+from clinmorph.io import write_image
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 PAGES = [CHECKOUT / "README.md", *sorted((CHECKOUT / "docs").glob("*.md"))]
-# The other pages' commands train, build an atlas or run a cohort; their own tests run those at a small size.
-QUICK_PAGES = ["README.md", "docs/outputs.md", "docs/methods.md", "docs/evaluation.md", "docs/bundles.md"]
 
 
 def blocks(page, language):
@@ -23,6 +26,14 @@ def blocks(page, language):
 def commands(page):
     lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
     return [words for line in lines if (words := shlex.split(line.removeprefix(".venv/bin/"), comments=True))]
+
+
+def is_run_here(words):
+    """Not the benchmarks, which have their own tests, nor what needs a server or installs packages."""
+    return words[0] == "clinmorph" or words[:3] == ["python", "-m", "monai.bundle"]
+
+
+PAGES_THAT_RUN = [page for page in PAGES if any(map(is_run_here, commands(page)))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -40,17 +51,40 @@ def test_commands_parse_and_links_lead_somewhere(page):
         assert (page.parent / link).exists(), link
 
 
-@pytest.mark.parametrize("name", QUICK_PAGES)
-def test_the_quick_commands_run(name, shared_data, run_cli, tmp_path, monkeypatch):
-    (tmp_path / "shared").symlink_to(shared_data.parent)
+def shrinking_options(words):
+    """What is added to a slow command. A later option replaces an earlier one."""
+    if words[:3] == ["clinmorph", "atlas", "build"]:
+        atlas = load_atlas()
+        write_image("template.nii", atlas.image.data * atlas.brain, atlas.grid)  # nilearn is optional
+        return ["--template=template.nii"]
+    if words[:2] == ["clinmorph", "train"]:
+        # Without a GPU, and at 4 mm: the paper's 1 mm takes a minute a step.
+        options = ["--model.network.init_args.spacing_mm=4", "--data.spacing_mm=4", "--data.workers=0"]
+        if "configs/ddp.yaml" in words:
+            options += ["--trainer.accelerator=cpu", "--trainer.strategy=auto"]
+        return [*options, "--trainer.precision=32-true", "--trainer.max_steps=2"]
+    return ["--steps=2"] if "--steps" in words else []
+
+
+@pytest.mark.filterwarnings("ignore:parsing config_file", "ignore:.*torch.jit.* is deprecated")
+@pytest.mark.parametrize("page", PAGES_THAT_RUN, ids=lambda page: page.name)
+def test_the_commands_run(page, few_scans, run_cli, tmp_path, monkeypatch):
+    (tmp_path / "shared").symlink_to(few_scans.parent)
     (tmp_path / "checkout").mkdir()
     monkeypatch.chdir(tmp_path / "checkout")
-    Path("scan.nii.gz").symlink_to(shared_data / "golghasht/ms1_FLAIR.nii.gz")
-    Path("bundles").symlink_to(CHECKOUT / "bundles")
-    ours = [words for program, *words in commands(CHECKOUT / name) if program == "clinmorph"]
-    assert ours
-    for words in ours:
-        status, _, error = run_cli(*words)
-        assert status == 0, (words, error)
-    for script in blocks(CHECKOUT / name, "python"):
-        exec(script, {})
+    Path("scan.nii.gz").symlink_to(few_scans / "golghasht/ms1_FLAIR.nii.gz")
+    for name in ("bundles", "configs", "clinmorph"):
+        Path(name).symlink_to(CHECKOUT / name)
+    for words in filter(is_run_here, commands(page)):
+        words += shrinking_options(words)
+        if words[0] == "clinmorph":
+            status, _, error = run_cli(*words[1:])
+            assert status == 0, (words, error)
+        else:
+            monkeypatch.setattr(sys, "argv", words[2:])
+            runpy.run_module(words[2], run_name="__main__")
+        for option, output in itertools.pairwise(words):
+            assert option not in ("-o", "--output_dir", "--filepath") or Path(output).exists(), words
+    for script in blocks(page, "python"):
+        if "SLURMCluster" not in script:
+            exec(script, {})
