@@ -4,6 +4,7 @@ clinical     raw FLAIR scans with ventricle masks (golghasht). Score only.
 simulated    5 mm slabs every 6 mm from manually labelled T1 scans (oasis). Score only.
 sparse       the same subjects, one 1 mm slice in seven; `sparse-4` keeps one in four. Score only.
 validation   the slabs' recipe on ixi's validation split, every second one skull-stripped. For tuning.
+             `sparse-validation` has them all stripped, with one slice in seven.
 """
 
 import csv
@@ -21,6 +22,7 @@ from clinmorph.atlas.labels import OUTER_FLUID_IDS
 from clinmorph.errors import InputError
 from clinmorph.evaluation.truth import with_merged_white_matter
 from clinmorph.io.nifti import save_nifti
+from clinmorph.io.tables import write_table
 
 DEFAULT_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 DEFAULT_WORK = Path("runs") / "benchmarks"
@@ -58,18 +60,21 @@ def load_cases(
             )
             for row in _rows(folder)[:limit]
         ]
-    sparse = re.fullmatch(r"sparse(?:-([1-9][0-9]?))?", dataset)
+    sparse = re.fullmatch(r"sparse(?:-([1-9][0-9]?)|-validation)?", dataset)
     if not sparse and dataset not in ("simulated", "validation"):
-        raise InputError(f"{dataset} is not one of clinical, simulated, sparse, sparse-N and validation.")
+        raise InputError(
+            f"{dataset} is not one of clinical, simulated, sparse, sparse-N, validation "
+            "and sparse-validation."
+        )
     thickness_mm, spacing_mm = (1, int(sparse[1] or 7)) if sparse else (5, 6)
-    is_validation = dataset == "validation"
+    is_validation = dataset.endswith("validation")
     source = data / ("ixi" if is_validation else "oasis")
     rows = [row for row in _rows(source) if row["split"] == "val"] if is_validation else _oasis_rows(source)
     folder = Path(work) / f"scans-v{RECIPE_VERSION}" / f"{source.name}-{thickness_mm}mm-every-{spacing_mm}mm"
 
     cases = []
     for index, row in enumerate(rows[:limit]):
-        name, strip = row["id"], is_validation and index % 2 == 1
+        name, strip = row["id"], is_validation and (bool(sparse) or index % 2 == 1)
         files = folder / f"{name}.nii.gz", folder / f"{name}_labels.nii.gz"
         if not all(file.exists() for file in files):
             image, labels = (nib.Nifti1Image.from_filename(source / row[key]) for key in ("image", "labels"))
@@ -82,6 +87,22 @@ def load_cases(
                 save_nifti(file, content)
         cases.append(BenchmarkCase(dataset, name, *files, stripped=strip or not is_validation))
     return cases
+
+
+def stripped_training_cohort(work: Path, data: Path) -> Path:
+    """A table of ixi's scans without their skull. Only the validation split keeps its labels."""
+    source, folder = data / "ixi", work / f"scans-v{RECIPE_VERSION}" / "ixi-stripped"
+    rows = []
+    for row in _rows(source):
+        stripped, labels = folder / f"{row['id']}.nii.gz", (source / row["labels"]).absolute()
+        if not stripped.exists():
+            images = (nib.Nifti1Image.from_filename(path) for path in (source / row["image"], labels))
+            save_nifti(stripped, _skull_stripped(*images))
+        rows.append({"id": row["id"], "image": stripped.name, "split": row["split"]})
+        if row["split"] == "val":
+            rows[-1]["labels"] = str(labels)
+    write_table(folder / "cohort.csv", ["id", "image", "labels", "split"], rows)
+    return folder / "cohort.csv"
 
 
 def _rows(folder: Path) -> list[dict[str, str]]:

@@ -4,7 +4,8 @@ import argparse
 import os
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 
 import clinmorph
 from benchmarks.datasets import DEFAULT_DATA, DEFAULT_WORK, BenchmarkCase, load_cases
-from benchmarks.runners import CHECKOUT
+from benchmarks.paper_networks import LOSSES, Trainings
 from benchmarks.scoring import score
 from benchmarks.table import markdown, mean_and_sd
 from clinmorph.atlas import load_atlas
@@ -26,20 +27,27 @@ from clinmorph.io.tables import write_table
 from clinmorph.solvers.affine import align_affine
 from clinmorph.solvers.refine import refine
 
-LOSS_RECIPES = {
-    "VoxelMorph": ("voxelmorph.yaml",),
-    "SparseVM-SMSE": ("sparsevm.yaml", "sparsevm_smse.yaml"),
-    "SparseVM-SLCC": ("sparsevm.yaml",),
-}
-# A Dice term would hide what alpha does.
-_WITHOUT_LABELS = ("--model.dice_weight", "0", "--model.muon_ratio", "0")
+_PAPER_ALPHAS = (0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45)
 
 
 def losses(options: argparse.Namespace) -> str:
     """VoxelMorph against SparseVM with SMSE and with SLCC, at equal training, on one slice in seven."""
-    bundles = _bundles(options, {name: _configs(*files) for name, files in LOSS_RECIPES.items()})
+    bundles = _bundles(options, {name: partial(_trainings(options, 1200).with_loss, name) for name in LOSSES})
     methods = {"affine": {"method": "affine"}} | {name: {"bundle": path} for name, path in bundles.items()}
     return _compare(options, "sparse", methods)
+
+
+def smoothness(options: argparse.Namespace) -> str:
+    """Each of those losses against lambda, after a short training, on the validation scans."""
+    weights, trainings = options.values or (0.3, 1, 3), _trainings(options, 300)
+    cases, rows = _cases(options, "sparse-validation"), []
+    for name in LOSSES:
+        rows.append([name])
+        for weight in weights:
+            bundle = trainings.with_loss(name, weight)
+            results = ((case, clinmorph.register(case.image, bundle=bundle)) for case in cases)
+            rows[-1].append(mean_and_sd([_dice(case, found.scan, found.mapping) for case, found in results]))
+    return markdown(["Dice at lambda", *(f"{weight:g}" for weight in weights)], rows)
 
 
 def window(options: argparse.Namespace) -> str:
@@ -74,11 +82,9 @@ def spacing(options: argparse.Namespace) -> str:
 
 def alpha(options: argparse.Namespace) -> str:
     """How far FlowReg-O moves the brain, and what that gains, against its Charbonnier exponent."""
-    recipes = {
-        f"alpha-{value:g}": [*_configs("flowreg_o.yaml"), *_WITHOUT_LABELS, "--model.alpha", str(value)]
-        for value in options.values or (0.1, 0.2, 0.3, 0.45)
-    }
-    bundles, atlas = _bundles(options, recipes), load_atlas()
+    alphas, trainings = options.values or _PAPER_ALPHAS, _trainings(options, 600)
+    bundles = _bundles(options, {f"{value:g}": partial(trainings.with_alpha, value) for value in alphas})
+    atlas = load_atlas()
     assert atlas.brain is not None
     brain_mm = atlas.grid.to_world(np.argwhere(atlas.brain)[::7])
     found: dict[str, list[tuple[float, float, float]]] = {name: [] for name in ("A alone", *bundles)}
@@ -91,7 +97,7 @@ def alpha(options: argparse.Namespace) -> str:
             _, spread = folding_and_spread(to_scan, atlas.grid, atlas.brain)
             found[name].append((_dice(case, result.scan, result.mapping), flow_mm, spread))
     rows = [
-        [name.removeprefix("alpha-"), str(len(values)), *(mean_and_sd(list(v)) for v in np.transpose(values))]
+        [name, str(len(values)), *(mean_and_sd(list(v)) for v in np.transpose(values))]
         for name, values in found.items()
     ]
     return markdown(["Alpha", "Scans", "Dice", "Mean flow, mm", "SD of the log Jacobian"], rows)
@@ -103,20 +109,21 @@ def flowreg(options: argparse.Namespace) -> str:
     return "\n\n".join(_compare(options, dataset, methods) for dataset in ("simulated", "clinical"))
 
 
-EXPERIMENTS = {experiment.__name__: experiment for experiment in (losses, window, spacing, alpha, flowreg)}
+EXPERIMENTS = {run.__name__: run for run in (losses, smoothness, window, spacing, alpha, flowreg)}
 
 
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         "python -m benchmarks.papers",
-        epilog="\n".join(f"{name:9}{experiment.__doc__}" for name, experiment in EXPERIMENTS.items()),
+        epilog="\n".join(f"{name:12}{experiment.__doc__}" for name, experiment in EXPERIMENTS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
     add("experiment", choices=EXPERIMENTS)
     add("--limit", type=int, metavar="N", help="use the first N scans")
-    add("--values", type=float, nargs="+", help="the windows, spacings or alphas to sweep")
-    add("--steps", type=int, help="train each network for so many steps; default: as its recipe says")
+    add("--values", type=float, nargs="+", help="the lambdas, windows, spacings or alphas to sweep")
+    add("--steps", type=int, help="train each network for so many steps")
+    add("--seed", type=int, default=0, help="of the networks' first weights and of their examples")
     add("--bundles", nargs="+", help="bundles to use instead of training, in the table's order; - skips one")
     add("--work", type=Path, default=DEFAULT_WORK)
     add("--data", type=Path, default=DEFAULT_DATA)
@@ -137,22 +144,17 @@ def _dice(case: BenchmarkCase, scan: Scan, mapping: Mapping) -> float:
     return score(case, load_atlas().labels_on(scan.grid, mapping)).dice
 
 
-def _configs(*names: str) -> list[str]:
-    return [part for name in names for part in ("--config", f"configs/{name}")]
+def _trainings(options: argparse.Namespace, default_steps: int) -> Trainings:
+    return Trainings(options.work, options.data, options.steps or default_steps, options.seed)
 
 
-def _bundles(options: argparse.Namespace, recipes: dict[str, list[str]]) -> dict[str, str]:
-    """The bundles that were given, or one trained from each recipe. An interrupted training resumes."""
-    if options.bundles:
-        if len(options.bundles) != len(recipes):
-            raise InputError(f"--bundles needs one bundle for each of {', '.join(recipes)}.")
-        return {name: path for name, path in zip(recipes, options.bundles, strict=True) if path != "-"}
-    steps = ["--trainer.max_steps", str(options.steps)] if options.steps else []
-    trained = options.work.absolute() / "trained" / f"{options.steps or 'recipe'}-steps"
-    for name, recipe in recipes.items():
-        command = [sys.executable, "-m", "clinmorph", "train", *recipe, *steps, "-o", str(trained / name)]
-        subprocess.run(command, cwd=CHECKOUT, check=True, stdout=sys.stderr)
-    return {name: str(trained / name) for name in recipes}
+def _bundles(options: argparse.Namespace, trainers: dict[str, Callable[[], str]]) -> dict[str, str]:
+    """The bundles that were given, or else one from each trainer."""
+    if not options.bundles:
+        return {name: train() for name, train in trainers.items()}
+    if len(options.bundles) != len(trainers):
+        raise InputError(f"--bundles needs one bundle for each of {', '.join(trainers)}.")
+    return {name: path for name, path in zip(trainers, options.bundles, strict=True) if path != "-"}
 
 
 def _compare(options: argparse.Namespace, dataset: str, methods: dict[str, Any]) -> str:
