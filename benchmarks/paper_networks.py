@@ -16,7 +16,6 @@ LOSSES = {
     "SparseVM-SMSE": (("sparsevm", "sparsevm_smse"), 1.0),
     "SparseVM-SLCC": (("sparsevm",), 1.0),
 }
-_FLOWREG_PAPER_LAMBDA = 0.5
 
 
 @dataclass(frozen=True)
@@ -37,11 +36,17 @@ class Trainings:
         settings = {"model.smoothness_weight": weight, "data.cohorts": cohorts}
         return self._train(f"{name}-lambda-{weight:g}", configs, settings)
 
-    def with_alpha(self, alpha: float) -> str:
+    def with_alpha(self, alpha: float, smoothness_weight: float) -> str:
         ixi = str((self.data / "ixi").absolute())
         cohorts = [{"path": ixi, "copies": 3, "slices": "clinical", "synthesise": True}]
-        settings = {"model.alpha": alpha, "model.smoothness_weight": _FLOWREG_PAPER_LAMBDA}
-        return self._train(f"FlowReg-O-alpha-{alpha:g}", ("flowreg_o",), settings | {"data.cohorts": cohorts})
+        settings = {
+            "model.alpha": alpha,
+            "model.smoothness_weight": smoothness_weight,
+            "data.cohorts": cohorts,
+        }
+        return self._train(
+            f"FlowReg-O-alpha-{alpha:g}-lambda-{smoothness_weight:g}", ("flowreg_o",), settings
+        )
 
     def _train(self, name: str, configs: tuple[str, ...], settings: dict[str, Any]) -> str:
         folder = self.work.absolute() / "trained"

@@ -27,8 +27,6 @@ from clinmorph.io.tables import write_table
 from clinmorph.solvers.affine import align_affine
 from clinmorph.solvers.refine import refine
 
-_PAPER_ALPHAS = (0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45)
-
 
 def losses(options: argparse.Namespace) -> str:
     """VoxelMorph against SparseVM with SMSE and with SLCC, at equal training, on one slice in seven."""
@@ -39,7 +37,7 @@ def losses(options: argparse.Namespace) -> str:
 
 def smoothness(options: argparse.Namespace) -> str:
     """Each of those losses against lambda, after a short training, on the validation scans."""
-    weights, trainings = options.values or (0.3, 1, 3), _trainings(options, 300)
+    weights, trainings = options.values or (1, 3, 10), _trainings(options, 300)
     cases, rows = _cases(options, "sparse-validation"), []
     for name in LOSSES:
         rows.append([name])
@@ -82,8 +80,9 @@ def spacing(options: argparse.Namespace) -> str:
 
 def alpha(options: argparse.Namespace) -> str:
     """How far FlowReg-O moves the brain, and what that gains, against its Charbonnier exponent."""
-    alphas, trainings = options.values or _PAPER_ALPHAS, _trainings(options, 600)
-    bundles = _bundles(options, {f"{value:g}": partial(trainings.with_alpha, value) for value in alphas})
+    train = partial(_trainings(options, 600).with_alpha, smoothness_weight=options.flow_lambda)
+    alphas = options.values or (0.1, 0.2, 0.3, 0.45)
+    bundles = _bundles(options, {f"{value:g}": partial(train, value) for value in alphas})
     atlas = load_atlas()
     assert atlas.brain is not None
     brain_mm = atlas.grid.to_world(np.argwhere(atlas.brain)[::7])
@@ -123,6 +122,7 @@ def main(arguments: list[str] | None = None) -> int:
     add("--limit", type=int, metavar="N", help="use the first N scans")
     add("--values", type=float, nargs="+", help="the lambdas, windows, spacings or alphas to sweep")
     add("--steps", type=int, help="train each network for so many steps")
+    add("--flow-lambda", type=float, default=0.025, help="for alpha: the shipped 0.025, or the paper's 0.5")
     add("--seed", type=int, default=0, help="of the networks' first weights and of their examples")
     add("--bundles", nargs="+", help="bundles to use instead of training, in the table's order; - skips one")
     add("--work", type=Path, default=DEFAULT_WORK)

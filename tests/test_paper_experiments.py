@@ -64,7 +64,7 @@ def test_a_loss_is_trained_without_labels_and_compared(run_experiment, few_scans
 
 
 def test_the_alpha_sweep_trains_and_measures_a_network(run_experiment, work):
-    table = run_experiment("alpha", "--values", "0.3", "--steps=1")
+    table = run_experiment("alpha", "--values", "0.3", "--flow-lambda=0.5", "--steps=1")
     model = trained_settings(work, "FlowReg-O")["model"]["init_args"]
     assert (model["alpha"], model["smoothness_weight"], model["dice_weight"]) == (0.3, 0.5, 0)
     flow = table["Alpha"].index("Mean flow, mm")
