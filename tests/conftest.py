@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -65,3 +66,11 @@ def run_cli(monkeypatch, capsys):
         return (stop.value.code or 0, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def no_automatic_collection():
+    """As good as the command line's setting, under which reference cycles live for hundreds of scans."""
+    gc.disable()
+    yield
+    gc.enable()

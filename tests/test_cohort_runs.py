@@ -8,6 +8,7 @@ import os
 import signal
 import subprocess
 import sys
+import tracemalloc
 from dataclasses import replace
 from pathlib import Path
 
@@ -113,6 +114,23 @@ def assert_true_volumes():
         assert float(summary()[name]["label_1_ml"]) == pytest.approx(
             LABELS.sum() * 0.125 * scale**3, rel=0.02
         )
+
+
+def test_a_finished_scan_is_not_kept_in_memory(run_cli, monkeypatch, no_automatic_collection):
+    held_bytes, register = [], pipeline.register
+
+    def spy(**arguments):
+        held_bytes.append(tracemalloc.get_traced_memory()[0])
+        return register(**arguments)
+
+    run_cli("register", "scans/a.nii", "-o", "warm", *command()[4:])  # tracing the imports would be slow
+    monkeypatch.setattr(pipeline, "register", spy)
+    tracemalloc.start()
+    try:
+        run_cli(*command())
+    finally:
+        tracemalloc.stop()
+    assert held_bytes[2] - held_bytes[1] < Path("out/b/report.html").stat().st_size / 4
 
 
 def test_bad_scans_are_listed_and_stop_no_other(run_cli, rng):

@@ -274,8 +274,7 @@ def test_a_2d_target_with_its_own_labels(run_cli, tmp_path):
     assert (float(row["dice_label_70000"]), float(row["hausdorff95_mm"])) == (0.75, 5)
 
 
-def test_memory_does_not_grow_with_the_number_of_scans(study, tmp_path, no_figures):
-    import gc
+def test_memory_does_not_grow_with_the_number_of_scans(study, tmp_path, no_figures, no_automatic_collection):
     import tracemalloc
 
     for number in range(6):
@@ -284,7 +283,6 @@ def test_memory_does_not_grow_with_the_number_of_scans(study, tmp_path, no_figur
     held = []
 
     def note_memory(stage, fraction):
-        gc.collect()
         held.append(tracemalloc.get_traced_memory()[0])
 
     tracemalloc.start()

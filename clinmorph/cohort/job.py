@@ -1,6 +1,7 @@
 """Register one scan of a cohort into its folder. This is what a worker runs."""
 
 import errno
+import gc
 import traceback
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -61,6 +62,9 @@ def run_job(job: Job) -> Outcome:
     except Exception as error:  # its text may hold anything, so only its kind is stored
         reason = f"An unexpected {type(error).__name__} stopped it. Register it alone to see where."
         return Outcome("failed", (reason,), traceback.format_exception_only(error)[-1].strip())
+    finally:
+        # Jinja keeps a report's pictures in a reference cycle, and the command line seldom collects those.
+        gc.collect(0)
 
 
 def _register(job: Job) -> Outcome:
