@@ -12,9 +12,9 @@ from benchmarks.runners import CHECKOUT
 
 # Each loss's configs, and the lambda that the `smoothness` experiment chose for it.
 LOSSES = {
-    "VoxelMorph": (("voxelmorph",), 1.0),
-    "SparseVM-SMSE": (("sparsevm", "sparsevm_smse"), 1.0),
-    "SparseVM-SLCC": (("sparsevm",), 1.0),
+    "VoxelMorph": (("voxelmorph",), 10.0),
+    "SparseVM-SMSE": (("sparsevm", "sparsevm_smse"), 3.0),
+    "SparseVM-SLCC": (("sparsevm",), 3.0),
 }
 
 

@@ -37,7 +37,7 @@ def losses(options: argparse.Namespace) -> str:
 
 def smoothness(options: argparse.Namespace) -> str:
     """Each of those losses against lambda, after a short training, on the validation scans."""
-    weights, trainings = options.values or (1, 3, 10), _trainings(options, 300)
+    weights, trainings = options.values or (1, 3, 10, 30), _trainings(options, 300)
     cases, rows = _cases(options, "sparse-validation"), []
     for name in LOSSES:
         rows.append([name])
@@ -160,7 +160,7 @@ def _bundles(options: argparse.Namespace, trainers: dict[str, Callable[[], str]]
 def _compare(options: argparse.Namespace, dataset: str, methods: dict[str, Any]) -> str:
     """Register a data set by each method, and hand the folders to `clinmorph evaluate`."""
     cases = _cases(options, dataset)
-    folder = options.work / "papers" / f"{options.experiment}-{dataset}-{len(cases)}"
+    folder = options.work / "papers" / f"{options.experiment}-{dataset}-{len(cases)}-seed-{options.seed}"
     for case in cases:
         for name, settings in methods.items():
             clinmorph.register(case.image, **settings).save(folder / name / case.id)
