@@ -4,6 +4,7 @@ import numpy as np
 
 from clinmorph.geometry import Scan, resample
 from clinmorph.geometry.filters import shrink
+from clinmorph.geometry.sampling import spread_sample
 
 _SAMPLES = 50_000
 
@@ -23,7 +24,7 @@ def foreground_scaled(data: np.ndarray, where: np.ndarray | None = None) -> np.n
 def with_dark_background(data: np.ndarray) -> np.ndarray:
     """Undo the grey background of a stripped scan that was z-scored inside the brain."""
     blank = data.flat[0]
-    values = data.ravel()[:: max(1, data.size // _SAMPLES) | 1]
+    values = data.ravel()[spread_sample(data.size, _SAMPLES)]
     others = values[values != blank]
     if not 0 < len(others) < 0.8 * len(values) or np.mean(others < blank) < 0.2:
         return data

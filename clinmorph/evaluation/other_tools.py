@@ -9,6 +9,7 @@ import numpy as np
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping
 from clinmorph.geometry.grid import homogeneous, transform_points
+from clinmorph.geometry.sampling import spread_sample
 from clinmorph.io.transforms import read_vectors
 
 _FIELDS = r"\.nii|\.nii\.gz"
@@ -158,7 +159,7 @@ def _with_affine_apart(grid: Grid, vectors_mm: np.ndarray) -> Mapping:
     """The same mapping as a small field and then an affine. A field that spans far origins inverts badly."""
     points_mm = grid.points_mm().reshape(-1, grid.ndim)
     moved_mm = points_mm + vectors_mm.reshape(-1, grid.ndim)
-    some = slice(None, None, len(points_mm) // 20_000 | 1)
+    some = spread_sample(len(points_mm), 20_000)
     fit = np.linalg.lstsq(np.insert(points_mm[some], grid.ndim, 1, axis=1), moved_mm[some])[0].T
     matrix = homogeneous(fit[:, :-1], fit[:, -1])
     if abs(np.linalg.det(matrix)) < 1e-6:

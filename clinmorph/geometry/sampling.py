@@ -1,5 +1,7 @@
 """Pull images and label maps from one grid onto another."""
 
+import math
+
 import numpy as np
 
 from clinmorph.geometry import kernels
@@ -60,6 +62,14 @@ def sample_points(data: np.ndarray, source: Grid, points_mm: np.ndarray, *, fill
     out = np.full((len(points), volume.shape[3]), fill, np.float32)
     kernels.sample_linear(points, volume, kernels.lift_matrix(source.world_to_voxel), out)
     return out.reshape(points_mm.shape[:-1] + data.shape[source.ndim :])
+
+
+def spread_sample(size: int, count: int) -> slice:
+    """About `count` of a flattened image's `size` voxels, from all of its slices."""
+    step = max(1, size // count)
+    while math.gcd(step, size) > 1:  # a step that divides an axis's length skips whole slices
+        step += 1
+    return slice(None, None, step)
 
 
 def _as_volume(data: np.ndarray, grid: Grid) -> np.ndarray:

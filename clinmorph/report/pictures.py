@@ -10,6 +10,7 @@ from PIL import Image
 
 from clinmorph.atlas.labels import TISSUES, tissue_classes
 from clinmorph.geometry import Grid, resample, resample_labels
+from clinmorph.geometry.sampling import spread_sample
 from clinmorph.report.views import View
 
 Colour = tuple[int, int, int]
@@ -65,7 +66,7 @@ class Grey:
     @classmethod
     def of(cls, data: np.ndarray, grid: Grid, brain: np.ndarray | None = None) -> "Grey":
         """Window on the brain where it is known, so that bright fat does not leave it dark."""
-        sampled = slice(None, None, max(1, data.size // 30_000) | 1)
+        sampled = spread_sample(data.size, 30_000)
         values = data.ravel()[sampled]
         black, white = np.percentile(values, (1, 99.7))
         if brain is not None and len(inside := values[brain.ravel()[sampled] != 0]) > 100:
