@@ -83,7 +83,8 @@ def test_the_command_resumes_and_times_in_a_second_pass(shared_data, tmp_path, m
     ]
     assert command.main([*common, "--untimed"]) == 0 and "untimed" in capsys.readouterr().out
     assert command.main([*common, "--time-limit", "1"]) == 0
-    assert calls == ["ms1", "ms2", "ms1"] and (tmp_path / "worst.png").exists()
+    patients = [f"ms{number}" for number in range(1, 1 + len(list(shared_data.glob("golghasht/*_FLAIR.*"))))]
+    assert calls == [*patients, "ms1"] and (tmp_path / "worst.png").exists()
     assert "| 1.000 (0.000) | - | 0.0 (0.0) | 0.000 | 3.0, 1 timed |" in capsys.readouterr().out
     assert command.main([*common, "--methods", "nonsense"]) == 2
     assert command.main([*common, "--methods", "ants", "--peers-python", str(tmp_path / "none")]) == 2
