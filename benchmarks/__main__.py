@@ -12,7 +12,7 @@ from benchmarks.results import Row, is_peer, load_row, measure
 from benchmarks.runners import CHECKOUT, run_ours
 from benchmarks.table import LEGEND, results_table
 from clinmorph.errors import InputError, RegistrationError
-from clinmorph.methods import METHODS
+from clinmorph.methods.table import METHODS
 
 
 def parse_arguments(arguments: list[str] | None) -> argparse.Namespace:

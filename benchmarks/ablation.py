@@ -12,12 +12,13 @@ from benchmarks.scoring import score
 from clinmorph.atlas import Atlas, load_atlas
 from clinmorph.geometry import Mapping, Scan
 from clinmorph.io import read_scan
-from clinmorph.methods import METHODS, Options
-from clinmorph.solvers.affine import align_affine
-from clinmorph.solvers.auto import EMPHASIS, LEVELS
-from clinmorph.solvers.refine import Tissues, refine
-from clinmorph.solvers.slice_stack import slice_stack
-from clinmorph.solvers.tissue_network import classify
+from clinmorph.methods.auto.slice_stack import slice_stack
+from clinmorph.methods.auto.solve import EMPHASIS, LEVELS
+from clinmorph.methods.auto.tissue_network import classify
+from clinmorph.methods.options import Options
+from clinmorph.methods.table import METHODS
+from clinmorph.solvers.affine.search import align_affine
+from clinmorph.solvers.refinement.fit import Tissues, refine
 
 
 def variants(scan: Scan, atlas: Atlas) -> Iterator[tuple[str, Mapping]]:

@@ -9,9 +9,9 @@ from benchmarks.datasets import DEFAULT_DATA, DEFAULT_WORK, load_cases
 from benchmarks.scoring import score
 from clinmorph.atlas import load_atlas
 from clinmorph.io import read_scan
-from clinmorph.methods import Options
-from clinmorph.solvers.affine import align_affine
-from clinmorph.solvers.flowreg import flowreg
+from clinmorph.methods.flowreg.solve import flowreg
+from clinmorph.methods.options import Options
+from clinmorph.solvers.affine.search import align_affine
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import clinmorph
 from benchmarks.datasets import DEFAULT_DATA, load_cases
-from clinmorph.report.scan import thumbnail
+from clinmorph.results.report import thumbnail
 
 
 def main() -> None:

@@ -24,8 +24,8 @@ from clinmorph.evaluation.outputs import evaluate
 from clinmorph.geometry import Mapping, Scan
 from clinmorph.io import read_scan
 from clinmorph.io.tables import write_table
-from clinmorph.solvers.affine import align_affine
-from clinmorph.solvers.refine import refine
+from clinmorph.solvers.affine.search import align_affine
+from clinmorph.solvers.refinement.fit import refine
 
 
 def losses(options: argparse.Namespace) -> str:

@@ -14,10 +14,10 @@ from clinmorph.atlas import load_atlas
 from clinmorph.evaluation.statistics import compare
 from clinmorph.geometry import resample_labels
 from clinmorph.io import read_scan
-from clinmorph.methods import Options
-from clinmorph.solvers.affine import align_affine
-from clinmorph.solvers.patch.presets import DEFAULT, PRESETS, Preset
-from clinmorph.solvers.patch.solve import run_preset
+from clinmorph.methods.options import Options
+from clinmorph.methods.patch.presets import DEFAULT, PRESETS, Preset
+from clinmorph.methods.patch.solve import run_preset
+from clinmorph.solvers.affine.search import align_affine
 
 
 def dice_three_ways(case: BenchmarkCase, preset: Preset) -> list[float]:

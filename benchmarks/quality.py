@@ -20,9 +20,9 @@ from clinmorph.atlas.model import NETWORK_GRID
 from clinmorph.geometry import Grid, Mapping, Scan
 from clinmorph.geometry.grid import homogeneous
 from clinmorph.io import read_scan
-from clinmorph.methods import Options
-from clinmorph.quality import Quality, assess
-from clinmorph.solvers.auto import register_auto
+from clinmorph.methods.auto.solve import register_auto
+from clinmorph.methods.options import Options
+from clinmorph.results.quality import Quality, assess
 
 # (rotation in degrees, shift in millimetres, scale)
 SPOILS = ((8, 6, 1.0), (20, 10, 1.0), (0, 25, 1.0), (45, 0, 1.0), (180, 0, 1.0), (0, 0, 0.8))

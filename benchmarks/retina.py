@@ -19,7 +19,7 @@ from clinmorph.geometry import Mapping, resample, resample_labels
 from clinmorph.geometry.filters import shrink
 from clinmorph.io import read_labels, read_scan, write_image
 from clinmorph.io.transforms import read_field
-from clinmorph.solvers.affine import align_affine
+from clinmorph.solvers.affine.search import align_affine
 
 OURS = {
     "inspire": ("--method", "inspire", "--preset", "retina"),

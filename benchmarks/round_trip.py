@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.datasets import DEFAULT_DATA, DEFAULT_WORK, load_cases
 from benchmarks.scoring import score
 from clinmorph.atlas import load_atlas
-from clinmorph.methods import METHODS
+from clinmorph.methods.table import METHODS
 from clinmorph.pipeline import register
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmarks.datasets import BenchmarkCase
+from clinmorph.atlas.structures import BRAIN_STRUCTURES, VENTRICLES, number_structures
 from clinmorph.evaluation.overlap import mean_of_present, overlaps
-from clinmorph.evaluation.structures import BRAIN_STRUCTURES, VENTRICLES, number_structures
 from clinmorph.io import read_labels
 
 

@@ -8,11 +8,11 @@ from clinmorph.errors import InputError, RegistrationError
 
 if TYPE_CHECKING:
     from clinmorph.pipeline import register
-    from clinmorph.registration import Registration
+    from clinmorph.results.registration import Registration
 
 __all__ = ["InputError", "Registration", "RegistrationError", "__version__", "register"]
 
-_LAZY = {"register": "clinmorph.pipeline", "Registration": "clinmorph.registration"}
+_LAZY = {"register": "clinmorph.pipeline", "Registration": "clinmorph.results.registration"}
 
 
 def __getattr__(name: str) -> Any:

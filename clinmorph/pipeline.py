@@ -10,17 +10,19 @@ import numpy as np
 from clinmorph.atlas import Atlas, load_atlas
 from clinmorph.errors import InputError
 from clinmorph.geometry import Scan, resample_labels
-from clinmorph.intensity import with_dark_background
+from clinmorph.geometry.intensity import with_dark_background
 from clinmorph.io import read_labels, read_mask, read_scan
 from clinmorph.io.formats import files_of
 from clinmorph.io.images import ImageSource
-from clinmorph.lesions import without_lesions
-from clinmorph.methods import METHODS, Options, Progress, choose_method, no_progress
-from clinmorph.quality import assess, is_noise
-from clinmorph.registration import Registration
-from clinmorph.solvers import refine as refinement
-from clinmorph.solvers.affine import align_affine
-from clinmorph.stopwatch import timed
+from clinmorph.methods.options import Options
+from clinmorph.methods.table import METHODS, choose_method
+from clinmorph.results.quality import assess, is_noise
+from clinmorph.results.registration import Registration
+from clinmorph.runtime.progress import Progress, no_progress
+from clinmorph.runtime.stopwatch import timed
+from clinmorph.solvers.affine.search import align_affine
+from clinmorph.solvers.lesions import without_lesions
+from clinmorph.solvers.refinement import fit as refinement
 
 _FEWEST_VOXELS_AN_AXIS = 3
 

@@ -24,9 +24,9 @@ from clinmorph.geometry.grid import transform_points
 from clinmorph.io import read_labels, read_scan
 from clinmorph.io.atomic import whole_file
 from clinmorph.io.cohorts import Case
+from clinmorph.methods.sparsevm.inputs import network_grid, network_input
 from clinmorph.simulate import random_pose
-from clinmorph.solvers.affine import align_affine
-from clinmorph.solvers.dense_network import network_grid, network_input
+from clinmorph.solvers.affine.search import align_affine
 from data_prep.artefacts import RandArtefactsd
 from data_prep.cohort import Cohort
 from data_prep.patients import RandAnatomyd, RandContrastd, RandSkullStripd

@@ -16,8 +16,8 @@ from clinmorph.atlas.model import NETWORK_GRID
 from clinmorph.geometry import Grid, Mapping, Scan, resample, resample_labels
 from clinmorph.geometry.filters import Banded, filter_axes, shrink, smooth
 from clinmorph.geometry.grid import homogeneous
-from clinmorph.intensity import white_matter_level
-from clinmorph.solvers.slice_stack import BRIGHTEST, PIXEL_MM, slices_first
+from clinmorph.geometry.intensity import white_matter_level
+from clinmorph.methods.auto.slice_stack import BRIGHTEST, PIXEL_MM, slices_first
 
 COMPONENTS = ("t1", "fluid", "grey", "white", "iron", "lesion", "rim", "scalp", "fat", "brain")
 COMPONENT_SCALE = 160  # the stored value of 1

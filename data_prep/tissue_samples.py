@@ -12,8 +12,8 @@ from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping, resample_labels
 from clinmorph.io import read_labels
 from clinmorph.io.cohorts import Case
+from clinmorph.methods.auto.slice_stack import BRIGHTEST, neighbours, network_input, slice_stack, slices_first
 from clinmorph.simulate import random_pose
-from clinmorph.solvers.slice_stack import BRIGHTEST, neighbours, network_input, slice_stack, slices_first
 from data_prep.pool import UNKNOWN, Sample, cached_affine
 from data_prep.synthesis import Head, degrade, paint_contrast, slab_stack
 

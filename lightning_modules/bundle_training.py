@@ -10,7 +10,8 @@ import torch
 
 from clinmorph.errors import InputError
 from clinmorph.zoo import find_bundle, read_metadata
-from lightning_modules.finetune import bundle_config, finetune
+from lightning_modules.finetune import finetune
+from lightning_modules.recipes import bundle_config
 from lightning_modules.train import train
 
 

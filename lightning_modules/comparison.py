@@ -10,9 +10,10 @@ import numpy as np
 from PIL import Image
 
 from clinmorph.io.atomic import whole_file
-from clinmorph.report.pages import write_page
+from clinmorph.pictures.pages import write_page
 from lightning_modules.base import Measures, mean_measures
 
+_TEMPLATE = Path(__file__).parent / "templates" / "finetune.html"
 FORMAT_VERSION = 1
 # Less than this is within what another seed would give.
 _SMALLEST_GAIN = 0.002
@@ -60,9 +61,7 @@ class Comparison:
         pictures = [
             (_png(old), _png(new)) for old, new in self.pictures if old is not None and new is not None
         ]
-        write_page(
-            folder / "report.html", "finetune.html", verdict=self.verdict, pictures=pictures, **summary
-        )
+        write_page(folder / "report.html", _TEMPLATE, verdict=self.verdict, pictures=pictures, **summary)
         return folder / "report.html"
 
 

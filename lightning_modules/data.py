@@ -110,6 +110,11 @@ class CohortDataModule(LightningDataModule):
     def sample_paths(self, training: bool) -> list[Path]:
         return [path for entry in self._plan() if entry.training == training for path in entry.paths]
 
+    def identity(self) -> str:
+        """Changes with the files, the split and the settings. A checkpoint resumes only under its own."""
+        names = [path.name for training in (True, False) for path in self.sample_paths(training)]
+        return fingerprint([], sorted(names), self.seed)
+
     def prepare_data(self) -> None:
         unfinished = [entry for entry in self._plan() if not all(map(Path.is_file, entry.paths))]
         if not unfinished:

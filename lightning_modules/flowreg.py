@@ -13,9 +13,9 @@ from clinmorph.errors import InputError
 from clinmorph.geometry import resample
 from clinmorph.losses import soft_dice
 from clinmorph.losses.flowreg import correlation_loss, flow_terms
+from clinmorph.methods.flowreg.inputs import FixedImage, atlas_like, fixed_image
+from clinmorph.methods.flowreg.solve import least_area_ratios, slice_flows
 from clinmorph.networks.flowreg import FlowRegA, FlowRegO, warp_slices
-from clinmorph.solvers.flowreg import least_area_ratios, slice_flows
-from clinmorph.solvers.flowreg_inputs import FixedImage, atlas_like, fixed_image
 from data_prep.pool import CLASS_OF_TISSUE, CLASSES, UNKNOWN
 from lightning_modules.base import Batch, BundleModule, Measures
 from lightning_modules.flowreg_data import AxialSlices, RigidVolumes, slice_stack

@@ -9,9 +9,7 @@ from clinmorph.errors import InputError
 from clinmorph.geometry import Mapping, resample
 from clinmorph.geometry.grid import homogeneous, transform_points
 from clinmorph.io.cohorts import Case
-from clinmorph.simulate import random_pose
-from clinmorph.solvers.dense_network import network_grid
-from clinmorph.solvers.flowreg_inputs import (
+from clinmorph.methods.flowreg.inputs import (
     FixedImage,
     as_levels,
     atlas_like,
@@ -19,6 +17,8 @@ from clinmorph.solvers.flowreg_inputs import (
     fixed_image,
     scaled_volume,
 )
+from clinmorph.methods.sparsevm.inputs import network_grid
+from clinmorph.simulate import random_pose
 from data_prep.cohort import Cohort
 from data_prep.pool import Sample, simulated_copies
 from lightning_modules.data import CohortDataModule

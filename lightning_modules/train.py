@@ -27,7 +27,6 @@ from clinmorph.errors import InputError, RegistrationError
 from clinmorph.zoo import Card, load_network
 from clinmorph.zoo.catalogue import SHIPPED_FOLDER
 from clinmorph.zoo.loading import build_network, set_weights
-from data_prep.pool import fingerprint
 from lightning_modules import devices, tracking
 from lightning_modules.base import BundleModule, Measures, mean_measures
 from lightning_modules.data import CohortDataModule
@@ -275,10 +274,9 @@ class Run(LightningCLI):
 
     def _check_checkpoint(self) -> None:
         """Resume only the same training: another's checkpoint would give a wrong model in silence."""
-        paths = [path.name for training in (True, False) for path in self.datamodule.sample_paths(training)]
         identity = {
             "model": self.recipe["model"],
-            "data": fingerprint([], sorted(paths), self.datamodule.seed),
+            "data": self.datamodule.identity(),
             "starting weights": self.start_hash,
         }
         self._label.label["identity"] = identity

@@ -11,9 +11,9 @@ from clinmorph.atlas import load_atlas
 from clinmorph.errors import InputError
 from clinmorph.geometry import resample
 from clinmorph.geometry.filters import smooth
+from clinmorph.methods.sparsevm.inputs import atlas_brain, atlas_input, network_grid
 from clinmorph.networks.voxelmorph import VoxelMorph
 from clinmorph.networks.warp import jacobian_determinant, sample, warp
-from clinmorph.solvers.dense_network import atlas_brain, atlas_input, network_grid
 from data_prep.pool import CLASS_OF_TISSUE, CLASSES, UNKNOWN, VENTRICLES
 from lightning_modules.base import Batch, BundleModule, Measures
 from lightning_modules.pictures import three_views

@@ -5,8 +5,8 @@ import numpy as np
 from clinmorph.atlas import Atlas
 from clinmorph.geometry import Grid, Mapping, Scan
 from clinmorph.geometry.grid import homogeneous, transform_points
-from clinmorph.quality import Quality
-from clinmorph.registration import Registration
+from clinmorph.results.quality import Quality
+from clinmorph.results.registration import Registration
 
 ATLAS_GRID = Grid.centred((44, 52, 40), 2.0)
 ORIGIN_MM = np.array([400.0, -120.0, 60.0])

@@ -13,12 +13,12 @@ from scipy.spatial.transform import Rotation
 
 import clinmorph
 from clinmorph.atlas import load_atlas
+from clinmorph.atlas.demo_scan import make_demo_scan
 from clinmorph.atlas.labels import VENTRICLE_IDS
-from clinmorph.demo_scan import make_demo_scan
 from clinmorph.geometry import Grid, Scan
 from clinmorph.geometry.grid import homogeneous
 from clinmorph.io import write_image
-from clinmorph.report import scan as scan_report
+from clinmorph.results import report as scan_report
 
 CONTRACT = {
     *(

@@ -17,7 +17,7 @@ from clinmorph.geometry import Grid, Mapping, Scan, resample_labels
 from clinmorph.geometry.sampling import resample_likeliest_labels
 from clinmorph.io import read_labels, read_scan, write_image
 from clinmorph.io.atomic import whole_folder
-from clinmorph.parallel import run_ranges
+from clinmorph.runtime.parallel import run_ranges
 
 FORMAT_VERSION = 1
 SHIPPED_FOLDER = Path(__file__).parent / "data"

@@ -23,14 +23,15 @@ def apply(
     lps: Annotated[bool, typer.Option("--lps", help="Points are LPS, as in ITK, and not RAS.")] = False,
 ) -> None:
     """Move an image, a label map or points with a saved registration."""
-    from clinmorph import results
     from clinmorph.io.atomic import check_output_folder, refuse_overwriting
     from clinmorph.io.formats import files_of
+    from clinmorph.results import apply as results
+    from clinmorph.results.folder import FILES
 
     if output.is_dir():
         raise InputError(f"{output} is a folder. Give the name of a file.")
     check_output_folder(output.parent)
-    refuse_overwriting([*files_of(source), *(result / name for name in results.FILES)], [output])
+    refuse_overwriting([*files_of(source), *(result / name for name in FILES)], [output])
     space: results.Space = "atlas" if to is Space.atlas else "scan"
     if source.suffix.lower() in (".csv", ".tsv", ".txt"):
         results.move_points(result, source, output, space, lps)

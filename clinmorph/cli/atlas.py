@@ -20,8 +20,8 @@ def build(
 ) -> None:
     """Compute a groupwise mean image, labels and label probabilities in MNI152 space."""
     from clinmorph._version import __version__
-    from clinmorph.atlas.build import build_atlas, mni_template, training_cases
     from clinmorph.atlas.model import save_atlas
+    from clinmorph.atlas_building.build import build_atlas, mni_template, training_cases
     from clinmorph.io import read_scan
     from clinmorph.io.atomic import check_output_folder
 

@@ -73,7 +73,12 @@ def export(
     """Turn a checkpoint into a bundle folder, or a checkpoint or a bundle into a zip to publish."""
     from clinmorph.zoo.export import export_bundle
 
-    sha256 = export_bundle(source, output)
+    def export_checkpoint(checkpoint: Path, folder: Path) -> None:
+        from lightning_modules import export  # a bundle needs no Lightning
+
+        export.export_checkpoint(checkpoint, folder)
+
+    sha256 = export_bundle(source, output, export_checkpoint)
     typer.echo(f"{sha256}  {output}" if output.is_file() else output)
 
 

@@ -16,8 +16,8 @@ def demo(
     import numpy as np
 
     from clinmorph.atlas import load_atlas
+    from clinmorph.atlas.demo_scan import make_demo_scan
     from clinmorph.atlas.labels import VENTRICLE_IDS
-    from clinmorph.demo_scan import make_demo_scan
     from clinmorph.evaluation.overlap import dice
     from clinmorph.io import write_image
 

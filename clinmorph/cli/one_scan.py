@@ -7,10 +7,10 @@ import typer
 
 from clinmorph.cli.progress import shown_progress
 from clinmorph.errors import RegistrationError
-from clinmorph.stopwatch import timed
+from clinmorph.runtime.stopwatch import timed
 
 if TYPE_CHECKING:
-    from clinmorph.registration import Registration
+    from clinmorph.results.registration import Registration
 
 
 def register_one(scan: Path, output: Path, threads: int | None = None, **arguments: Any) -> "Registration":
@@ -18,8 +18,8 @@ def register_one(scan: Path, output: Path, threads: int | None = None, **argumen
     seconds: dict[str, float] = {}
     with timed(seconds, "imports"):
         from clinmorph.io.atomic import check_output_folder
-        from clinmorph.parallel import set_thread_count
         from clinmorph.pipeline import register
+        from clinmorph.runtime.parallel import set_thread_count
 
     check_output_folder(output)
     if threads:

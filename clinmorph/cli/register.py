@@ -12,7 +12,7 @@ import typer
 from clinmorph.cli.many_scans import register_many
 from clinmorph.cli.one_scan import register_one
 from clinmorph.errors import InputError
-from clinmorph.side_process import preloaded
+from clinmorph.runtime.side_process import preloaded
 
 
 def register(
@@ -77,7 +77,7 @@ def register(
     overlaps = (
         uses_tissue_network and is_one_file and threads != 1 and os.environ.get("OMP_NUM_THREADS") != "1"
     )
-    with preloaded("clinmorph.solvers.tissue_torch") if overlaps else nullcontext():
+    with preloaded("clinmorph.methods.auto.tissue_torch") if overlaps else nullcontext():
         # Each would load a large library for a feature that we do not use: a header extension, and BLAS.
         _import_without("nibabel", unused="pydicom")
         _import_without("numba.np.arraymath", unused="scipy.linalg")

@@ -9,7 +9,7 @@ from typing import Any
 from clinmorph.cohort.job import Job, run_job
 from clinmorph.cohort.outcome import WORKER_DIED, Outcome
 from clinmorph.errors import InputError, RegistrationError
-from clinmorph.parallel import set_thread_count
+from clinmorph.runtime.parallel import set_thread_count
 
 _one_scan_at_a_time = threading.Lock()
 

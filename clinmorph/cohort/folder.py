@@ -14,7 +14,7 @@ from clinmorph.cohort.records import RECORD, THUMBNAIL
 from clinmorph.cohort.summary import INDEX, SUMMARY
 from clinmorph.errors import InputError
 from clinmorph.io.atomic import check_output_folder, refuse_overwriting
-from clinmorph.results import FILES, RESULT
+from clinmorph.results.folder import FILES, RESULT
 
 LOCK = ".clinmorph.lock"
 

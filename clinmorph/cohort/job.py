@@ -14,8 +14,8 @@ from clinmorph.cohort.settings import Settings, load_once
 from clinmorph.errors import InputError, RegistrationError
 from clinmorph.io.atomic import whole_file
 from clinmorph.io.cohorts import Case
-from clinmorph.report.scan import thumbnail
-from clinmorph.results import FILES, RESULT, read_result
+from clinmorph.results.folder import FILES, RESULT, read_result
+from clinmorph.results.report import thumbnail
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 _ROLES = {"scan": "the scan", "lesions": "the lesion mask", "confidence": "the confidence mask"}

@@ -9,7 +9,7 @@ from clinmorph.cohort.settings import content_digest
 from clinmorph.errors import InputError
 from clinmorph.io.atomic import whole_file
 from clinmorph.io.formats import files_of
-from clinmorph.results import FILES, RESULT
+from clinmorph.results.folder import FILES, RESULT
 
 FORMAT_VERSION = 1
 RECORD = "made_from.json"

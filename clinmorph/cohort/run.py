@@ -17,8 +17,8 @@ from clinmorph.cohort.settings import check_settings, load_once
 from clinmorph.cohort.summary import write_summary
 from clinmorph.errors import InputError
 from clinmorph.io.cohorts import read_cohorts
-from clinmorph.methods import choose_method
-from clinmorph.parallel import available_cores, set_thread_count
+from clinmorph.methods.table import choose_method
+from clinmorph.runtime.parallel import available_cores, set_thread_count
 
 _SUMMARY_EVERY_S = 60
 

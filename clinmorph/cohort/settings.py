@@ -15,7 +15,7 @@ from clinmorph.atlas.model import SHIPPED_FOLDER as SHIPPED_ATLAS
 from clinmorph.errors import InputError
 from clinmorph.io import read_labels, read_scan
 from clinmorph.io.formats import files_of, files_under
-from clinmorph.methods import METHODS, choose_method
+from clinmorph.methods.table import METHODS, choose_method
 from clinmorph.zoo import catalogue, find_bundle, load_network
 
 _DEFAULTS: dict[str, Any] = {"method": "auto", "refine": False, "device": "cpu", "seed": 0}

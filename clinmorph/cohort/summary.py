@@ -4,10 +4,10 @@ import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from clinmorph.cohort.index import write_index
 from clinmorph.cohort.outcome import Outcome
 from clinmorph.io.cohorts import Case
 from clinmorph.io.tables import write_table
-from clinmorph.report.index import write_index
 
 SUMMARY, INDEX = "summary.csv", "index.html"
 

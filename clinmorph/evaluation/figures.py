@@ -13,8 +13,8 @@ from matplotlib.patches import Patch
 from clinmorph.atlas import Atlas
 from clinmorph.evaluation.outlines import FOUND_COLOUR, TRUE_COLOUR, Strip
 from clinmorph.geometry import resample
-from clinmorph.report.pictures import Grey
-from clinmorph.report.views import atlas_views
+from clinmorph.pictures.drawing import Grey
+from clinmorph.pictures.views import atlas_views
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")

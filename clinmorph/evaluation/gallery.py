@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.figure import Figure
 
+from clinmorph.atlas.structures import VENTRICLES, number_structures
 from clinmorph.evaluation import figures
 from clinmorph.evaluation.cohort_measures import Evaluation
 from clinmorph.evaluation.measures import Measure, structure_column
 from clinmorph.evaluation.outlines import Strip, outline_strip
 from clinmorph.evaluation.scan_measures import pairings
-from clinmorph.evaluation.structures import VENTRICLES, number_structures
 from clinmorph.evaluation.summary import measures_found
 from clinmorph.geometry import Scan
 

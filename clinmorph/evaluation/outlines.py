@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from clinmorph.geometry import Scan
-from clinmorph.report.pictures import Grey, Regions, overlay
-from clinmorph.report.views import acquired_views
+from clinmorph.pictures.drawing import Grey, Regions, overlay
+from clinmorph.pictures.views import acquired_views
 
 FOUND_COLOUR, TRUE_COLOUR = (253, 224, 71), (34, 211, 238)
 _SLICES, _PIXELS = 5, 300

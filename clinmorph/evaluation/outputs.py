@@ -19,10 +19,11 @@ from clinmorph.io import write_image
 from clinmorph.io.atomic import check_output_folder, refuse_overwriting, whole_folder
 from clinmorph.io.cohorts import read_cohort
 from clinmorph.io.tables import write_table
-from clinmorph.methods import no_progress
-from clinmorph.report.pages import write_page
-from clinmorph.results import RESULT
+from clinmorph.pictures.pages import write_page
+from clinmorph.results.folder import RESULT
+from clinmorph.runtime.progress import no_progress
 
+_TEMPLATE = Path(__file__).parent / "templates" / "evaluation.html"
 FORMAT_VERSION = 1
 MANIFEST = "evaluation.json"
 _TABLES_AND_PAGE = ("metrics.csv", "summary.csv", "summary.md", "comparisons.csv", "report.html")
@@ -80,7 +81,7 @@ def _write(evaluation: Evaluation, folder: Path) -> str:
     }
     write_page(
         folder / "report.html",
-        "evaluation.html",
+        _TEMPLATE,
         scans=len(evaluation.ids),
         statuses=summary.STATUSES,
         troubled=[row for row in evaluation.rows if row.status != "ok"],

@@ -15,7 +15,7 @@ from clinmorph.geometry import Grid, Scan, resample_labels
 from clinmorph.io import read_labels, read_scan
 from clinmorph.io.images import read_image
 from clinmorph.io.transforms import read_field
-from clinmorph.results import read_result
+from clinmorph.results.folder import read_result
 
 
 @dataclass(frozen=True)

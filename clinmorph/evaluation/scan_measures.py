@@ -6,12 +6,12 @@ import numpy as np
 
 from clinmorph.atlas import Atlas
 from clinmorph.atlas.labels import VENTRICLE_IDS
+from clinmorph.atlas.structures import BRAIN_STRUCTURES, VENTRICLES, number_structures
 from clinmorph.evaluation import flowreg_measures as flowreg
 from clinmorph.evaluation.deformation import folding_and_spread, inverse_error_mm
 from clinmorph.evaluation.measures import structure_column
 from clinmorph.evaluation.overlap import Overlap, dice, mean_of_present, overlaps
 from clinmorph.evaluation.registered import Registered
-from clinmorph.evaluation.structures import BRAIN_STRUCTURES, VENTRICLES, number_structures
 from clinmorph.evaluation.truth import Truth
 from clinmorph.geometry import Grid, Mapping, resample
 

@@ -14,7 +14,7 @@ from clinmorph.io.cohorts import Case
 from clinmorph.io.formats import image_stem
 from clinmorph.io.images import read_image
 from clinmorph.io.tables import read_table
-from clinmorph.results import RESULT, read_result
+from clinmorph.results.folder import RESULT, read_result
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from clinmorph.geometry.grid import Grid
-from clinmorph.parallel import kernel, run_ranges
+from clinmorph.runtime.parallel import kernel, run_ranges
 
 
 class Banded:

@@ -5,7 +5,7 @@ Points are (N, 3) float64. `to_voxel` is a 4x4 world-to-voxel matrix.
 
 import numpy as np
 
-from clinmorph.parallel import inline_kernel, kernel
+from clinmorph.runtime.parallel import inline_kernel, kernel
 
 
 def lift_matrix(matrix: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from clinmorph.geometry import kernels
 from clinmorph.geometry.grid import Grid
-from clinmorph.parallel import run_ranges
+from clinmorph.runtime.parallel import run_ranges
 
 _POINTS_A_BLOCK = 40_000  # about 1 MB, so that a block stays in cache from step to step
 _INVERSE_TOLERANCE_VOXELS = 0.005

@@ -121,7 +121,7 @@ def _read(
     _check_readable(path)
     suffix = formats.image_suffix(path)
     if path.is_dir() or _is_dicom_file(path):
-        from clinmorph.io.dicom import read_dicom
+        from clinmorph.io.dicom.volume import read_dicom
 
         return read_dicom(path.parent if path.name.upper() == "DICOMDIR" else path, series, volume)
     if suffix in formats.ITK_SUFFIXES:

@@ -1,1 +1,1 @@
-"""Optimisers that align one scan, with their compiled kernels. Internal."""
+"""What methods share: the affine step, the refinement, splines and vector lanes."""

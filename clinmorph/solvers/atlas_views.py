@@ -9,9 +9,9 @@ from clinmorph.atlas import Atlas
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.filters import shrink
 from clinmorph.geometry.grid import homogeneous
-from clinmorph.intensity import foreground_scaled
-from clinmorph.parallel import run_ranges
-from clinmorph.solvers.refine_kernels import halve_probabilities
+from clinmorph.geometry.intensity import foreground_scaled
+from clinmorph.runtime.parallel import run_ranges
+from clinmorph.solvers.refinement.kernels import halve_probabilities
 
 
 class AtlasViews:

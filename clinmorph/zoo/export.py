@@ -1,6 +1,7 @@
 """Turn a checkpoint or a bundle into a folder or a zip that can be published."""
 
 import shutil
+from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -11,8 +12,11 @@ from clinmorph.zoo.archive import pack
 from clinmorph.zoo.verification import file_sha256, verify_bundle
 
 
-def export_bundle(source: str, output: Path) -> str:
-    """Write `output`, and return the SHA-256 to publish with it: the zip's, or else the weights'."""
+def export_bundle(source: str, output: Path, export_checkpoint: Callable[[Path, Path], object]) -> str:
+    """Write `output`, and return the SHA-256 to publish with it: the zip's, or else the weights'.
+
+    `export_checkpoint` turns a source that is a checkpoint into a bundle folder.
+    """
     is_zip = output.suffix.lower() == ".zip"
     name = catalogue.as_bundle_name(output.stem if is_zip else output.resolve().name)
     if is_zip and output.is_dir():
@@ -26,8 +30,6 @@ def export_bundle(source: str, output: Path) -> str:
         raise InputError(f"{output} holds other files, and is not a bundle. Choose a new folder.")
     with TemporaryDirectory() as scratch:
         if Path(source).is_file():
-            from lightning_modules.export import export_checkpoint
-
             folder = Path(scratch) / name
             export_checkpoint(Path(source), folder)
             refuse_overwriting([source], [output])

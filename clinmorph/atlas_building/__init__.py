@@ -1,0 +1,1 @@
+"""`clinmorph atlas build`: an atlas from a labelled cohort."""

@@ -1,0 +1,28 @@
+"""A cohort's index.html: a card for each scan, worst first."""
+
+import math
+import os
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from urllib.parse import quote
+
+from clinmorph.cohort.outcome import WORST_FIRST, Outcome
+from clinmorph.io.cohorts import Case
+from clinmorph.pictures.pages import write_page
+
+_TEMPLATE = Path(__file__).parent / "templates" / "index.html"
+
+
+def write_index(path: Path, rows: Sequence[tuple[Case, Outcome]]) -> None:
+    counts = Counter(outcome.status for _, outcome in rows)
+    cards = [
+        (case.id, quote(os.fsencode(case.folder_name), safe=""), outcome)
+        for case, outcome in sorted(rows, key=lambda row: _rank(row[1]))
+    ]
+    write_page(path, _TEMPLATE, cards=cards, counts={s: counts[s] for s in WORST_FIRST if counts[s]})
+
+
+def _rank(outcome: Outcome) -> tuple[int, float]:
+    has_fit = outcome.fit is not None and math.isfinite(outcome.fit)
+    return WORST_FIRST.index(outcome.status), outcome.fit or 0.0 if has_fit else -math.inf

@@ -1,0 +1,1 @@
+"""DICOM: files to frames, frames to series, a series to a volume."""

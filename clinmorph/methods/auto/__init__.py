@@ -1,0 +1,1 @@
+"""`--method auto`: the tissue network, and the refinement that it guides."""

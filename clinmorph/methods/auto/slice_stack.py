@@ -1,0 +1,58 @@
+"""A scan's acquired slices, as the tissue network sees them in training and in use."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from clinmorph.atlas import Atlas
+from clinmorph.geometry import Grid, Mapping, Scan, resample
+from clinmorph.geometry.filters import shrink
+from clinmorph.solvers.atlas_views import views_of
+from clinmorph.solvers.refinement.fit import working_part
+
+PIXEL_MM = 1.5
+BRIGHTEST = 3.0
+_CLOSEST_SLICES_MM = 2.0
+_NEIGHBOUR_MM = 5.0
+_PRIOR_VOXEL_MM = 3.0
+
+
+def slice_stack(scan: Scan, atlas: Atlas, affine: Mapping) -> Scan:
+    """The slices through the brain, in the atlas's axis order, with `PIXEL_MM` pixels and the brain at 1."""
+    scan = working_part(scan, atlas, affine)
+    axis = 2 if scan.slice_axis is None else scan.slice_axis
+    spacing_mm = np.full(3, PIXEL_MM)
+    spacing_mm[axis] = max(scan.grid.spacing_mm[axis], _CLOSEST_SLICES_MM)
+    target = scan.grid.with_spacing(spacing_mm)
+
+    def resized(volume: np.ndarray) -> np.ndarray:
+        volume, grid = shrink(volume, scan.grid, spacing_mm)
+        return volume if grid.matches(target) else resample(volume, grid, target, fill=volume.min())
+
+    data = resized(scan.data)
+    brain = data[resample(*views_of(atlas).nearness, target, affine) > 0.5]
+    black = np.percentile(data[::2, ::2], 1)
+    level = np.median(brain if len(brain) else data) - black
+    data = np.clip((data - black) / max(level, 1e-3 * np.ptp(data), 1e-30), 0, BRIGHTEST)
+    weights = None if scan.weights is None else resized(scan.weights)
+    return replace(scan, data=data, grid=target, slice_axis=axis, weights=weights)
+
+
+def slices_first(grid: Grid, axis: int) -> Grid:
+    """The grid of `np.moveaxis(array, axis, 0)`."""
+    order = [axis, *(other for other in range(3) if other != axis)]
+    return Grid(tuple(grid.shape[a] for a in order), grid.affine[:, [*order, 3]])
+
+
+def neighbours(grid: Grid) -> np.ndarray:
+    """For each slice of a slices-first grid, the indices of the one before, itself and the one after."""
+    step = max(1, round(_NEIGHBOUR_MM / grid.spacing_mm[0]))
+    return np.clip(np.arange(grid.shape[0])[:, None] + [-step, 0, step], 0, grid.shape[0] - 1)
+
+
+def network_input(triples: np.ndarray, grid: Grid, atlas: Atlas, affine: Mapping) -> np.ndarray:
+    """Join (slices, H, W, 3) intensities on `grid` with the atlas's probabilities there, channels last."""
+    prior = resample(*views_of(atlas).tissues(_PRIOR_VOXEL_MM), grid, affine)
+    prior *= np.float32(1 / 255)
+    prior[..., 0] = 0  # background says nothing new, and so all is 0 beyond the atlas as well
+    return np.concatenate([triples, prior], axis=-1, dtype=np.float32)

@@ -1,0 +1,45 @@
+"""`--method auto`: classify the acquired slices' tissue, then match tissue and intensity to the atlas."""
+
+from clinmorph.atlas import Atlas
+from clinmorph.atlas.labels import TISSUES
+from clinmorph.errors import InputError
+from clinmorph.geometry import Mapping, Scan
+from clinmorph.methods.auto.slice_stack import slice_stack
+from clinmorph.methods.auto.tissue_network import classify
+from clinmorph.methods.options import Options
+from clinmorph.runtime.stopwatch import timed
+from clinmorph.solvers.refinement.fit import Level, Tissues, refine
+
+LEVELS = (
+    Level(10, voxel_mm=4.0, steps=50, step_mm=1.5, smoothness=0.5, window_mm=20, intensity=0, tissue=3.0),
+    Level(6, voxel_mm=2.5, steps=40, step_mm=1.0, smoothness=0.7, window_mm=12, intensity=1.0, tissue=3.0),
+    Level(4, voxel_mm=1.5, steps=25, step_mm=0.7, smoothness=0.4, window_mm=8, intensity=2.0, tissue=2.2),
+)
+# The ventricles vary most in size, and would otherwise yield to the smoothness of all about them.
+EMPHASIS = tuple(4.0 if "ventricle" in name else 1.0 for name in TISSUES)
+
+
+def register_auto(scan: Scan, atlas: Atlas, start: Mapping, options: Options) -> Mapping:
+    """A target without tissue probabilities is matched on intensity alone, and a 2D one by INSPIRE."""
+    if atlas.tissues is None and options.bundle is not None:
+        raise InputError(f"The bundle {options.bundle} needs an atlas: --to has no tissue probabilities.")
+    if scan.grid.ndim == 2:
+        from clinmorph.methods.inspire.solve import register_inspire
+
+        return register_inspire(scan, atlas, start, options)
+    levels, tissues = None, None
+    if atlas.tissues is not None:
+        options.progress("tissue network", 0.0)
+        with timed(options.seconds, "network"):
+            scan = slice_stack(scan, atlas, start)
+            levels, tissues = LEVELS, Tissues(classify(scan, atlas, start, options), scan.grid, EMPHASIS)
+    with timed(options.seconds, "refinement"):
+        return refine(
+            scan,
+            atlas,
+            start,
+            levels=levels,
+            tissues=tissues,
+            device=options.device,
+            progress=options.progress,
+        )

@@ -1,0 +1,1 @@
+"""FlowReg: an affine network, then a flow network on axial slices."""

@@ -1,0 +1,157 @@
+"""FlowReg (Mocanu et al. 2021): after a rigid start, an affine from FlowReg-A, then flows from FlowReg-O."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from clinmorph.atlas import Atlas, load_atlas
+from clinmorph.errors import InputError, RegistrationError
+from clinmorph.geometry import Grid, Mapping, Scan
+from clinmorph.geometry.filters import smooth
+from clinmorph.methods.flowreg.inputs import (
+    FixedImage,
+    affine_in_world,
+    as_levels,
+    atlas_like,
+    fixed_image,
+    padded,
+    scaled_volume,
+)
+from clinmorph.methods.options import Options
+from clinmorph.methods.sparsevm.inputs import network_input
+from clinmorph.solvers.affine.search import align_affine
+from clinmorph.zoo import bundle_method, load_network, read_metadata
+
+_SLICES_A_BATCH = 16
+_SMOOTHING_MM = (2.5, 2.5, 5.0)  # each slice is predicted alone, so errors differ from one to the next
+_LEAST_AREA_RATIO = 0.15
+_PLAUSIBLE_SCALES = (0.5, 2.0)
+
+
+def flowreg(scan: Scan, atlas: Atlas, start: Mapping, options: Options) -> Mapping:
+    """`--method flowreg`. `--bundle` replaces the network of its kind; `--preset affine` stops after A."""
+    if scan.grid.ndim != 3:
+        raise InputError(f"--method flowreg registers 3D brain scans, not an image of {scan.grid.shape}.")
+    bundles: dict[str, Any] = {"flowreg_a": "flowreg_a"}
+    if options.preset != "affine":
+        bundles["flowreg_o"] = "flowreg_o"
+    if options.bundle is not None:
+        bundle_method(options.bundle, "flowreg")
+        model = read_metadata(options.bundle)["clinmorph"]["model"]
+        if model not in bundles:
+            raise InputError(f"--preset affine runs FlowReg-A alone, but {options.bundle} holds FlowReg-O.")
+        bundles[model] = options.bundle
+    stages = []
+    for model, bundle in bundles.items():
+        network, metadata, options.weight_hashes[model] = load_network(bundle, options.device, model=model)
+        stages.append(
+            (_affine_step if model == "flowreg_a" else _flow_step, network, _fixed(bundle, metadata))
+        )
+
+    def to_shipped(image: Scan, mapping: Mapping) -> Mapping:
+        for index, (step, network, (fixed, input_shape)) in enumerate(stages):
+            options.progress("flowreg", index / len(stages))
+            mapping = mapping.then(step(image, mapping, network, fixed, input_shape))
+        return mapping
+
+    shipped = load_atlas()
+    if atlas.grid.matches(shipped.grid) and np.array_equal(atlas.image.data, shipped.image.data):
+        return to_shipped(scan, start)
+    # The networks know one fixed image. Any other target is reached through it, from both sides.
+    target_start = align_affine(atlas.image, shipped, rigid=True)
+    return to_shipped(scan, start.then(target_start)).then(to_shipped(atlas.image, target_start).inverse())
+
+
+def slice_flows(
+    network: nn.Module, levels: np.ndarray, confidence: np.ndarray, fixed: FixedImage, shape: list[int]
+) -> np.ndarray:
+    """FlowReg-O's flows as one field (X, Y, Z, 2) in pixels, from the atlas to an aligned scan, unfolded.
+
+    Slices that the scanner did not acquire take the flows of their neighbours.
+    """
+    slices = np.flatnonzero((confidence * fixed.region).any(axis=(0, 1)))
+    atlas = np.moveaxis((fixed.image * fixed.window)[..., slices], -1, 0)
+    pairs = padded(np.stack([atlas, atlas_like(levels, confidence, fixed, slices)], 1), shape)
+    width, height, _ = fixed.grid.shape
+    left, top = (shape[0] - width) // 2, (shape[1] - height) // 2
+    flows, weights = np.zeros((*fixed.grid.shape, 2), np.float32), np.zeros(fixed.grid.shape, np.float32)
+    for first in range(0, len(slices), _SLICES_A_BATCH):
+        batch = np.s_[first : first + _SLICES_A_BATCH]
+        predicted = _predict(network, pairs[batch])[:, :, left : left + width, top : top + height]
+        flows[:, :, slices[batch]] = predicted.transpose(2, 3, 0, 1)
+    weights[..., slices] = confidence[..., slices] + 0.05
+    total = smooth(weights, fixed.grid, _SMOOTHING_MM)[..., None] + 1e-3
+    return unfolded(smooth(flows * weights[..., None], fixed.grid, _SMOOTHING_MM) / total, fixed.grid)
+
+
+def unfolded(flows: np.ndarray, grid: Grid) -> np.ndarray:
+    """Flows (X, Y, Z, 2) in pixels, smoothed in and about each fold until none is left."""
+    pixel_mm = grid.spacing_mm[0]
+    for attempt in range(1000):
+        folded = least_area_ratios(flows) < _LEAST_AREA_RATIO
+        if not folded.any():
+            break
+        changed = np.flatnonzero(folded.any(axis=(0, 1)))
+        part = Grid((*grid.shape[:2], len(changed)), grid.affine)
+        sigma_mm = np.array([1, 1, 0]) * pixel_mm * (1 + attempt / 4)
+        near = np.minimum(
+            12 * smooth(np.pad(folded[..., changed], ((0, 1), (0, 1), (0, 0))), part, sigma_mm), 1
+        )
+        # Past 20 attempts the flows shrink too, so the loop must end.
+        calmer = smooth(flows[:, :, changed], part, sigma_mm) * (0.9 if attempt > 20 else 1)
+        flows = flows.copy()
+        flows[:, :, changed] += near[..., None] * (calmer - flows[:, :, changed])
+    return flows
+
+
+def least_area_ratios(flows: np.ndarray) -> np.ndarray:
+    """The least Jacobian determinant in each cell between four pixels. It is at one of the corners."""
+    along_x = np.diff(flows, axis=0) + np.array([1, 0], np.float32)
+    along_y = np.diff(flows, axis=1) + np.array([0, 1], np.float32)
+    corners = [
+        x[..., 0] * y[..., 1] - x[..., 1] * y[..., 0]
+        for x in (along_x[:, :-1], along_x[:, 1:])
+        for y in (along_y[:-1], along_y[1:])
+    ]
+    return np.minimum.reduce(corners)
+
+
+def _fixed(bundle: object, metadata: dict[str, Any]) -> tuple[FixedImage, list[int]]:
+    """The atlas on the grid that a bundle was trained on, and the spatial shape of its input."""
+    settings = metadata["clinmorph"]["settings"]
+    try:
+        input_shape = metadata["network_data_format"]["inputs"]["image"]["spatial_shape"]
+        return fixed_image(settings["shape"], settings["spacing_mm"]), input_shape
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"The bundle {bundle} does not state a usable grid: {error!r}.") from error
+
+
+def _affine_step(
+    scan: Scan, start: Mapping, network: nn.Module, fixed: FixedImage, shape: list[int]
+) -> Mapping:
+    pair = np.stack([fixed.image, scaled_volume(scan, start, fixed.grid, fixed.region)]) * fixed.window
+    matrix = affine_in_world(_predict(network, pair[None])[0], fixed.grid)
+    scales = np.linalg.svd(matrix[:3, :3], compute_uv=False)
+    if np.linalg.det(matrix) <= 0 or scales[-1] < _PLAUSIBLE_SCALES[0] or scales[0] > _PLAUSIBLE_SCALES[1]:
+        raise RegistrationError(f"FlowReg-A gave an affine that fits no head: scales {scales.round(2)}.")
+    return Mapping.from_affine(matrix).inverse()
+
+
+def _flow_step(
+    scan: Scan, start: Mapping, network: nn.Module, fixed: FixedImage, shape: list[int]
+) -> Mapping:
+    pixel_mm = float(fixed.grid.spacing_mm[0])
+    image, confidence = network_input(scan, start, pixel_mm)
+    flows = slice_flows(network, as_levels(image), confidence, fixed, shape)
+    return Mapping.from_displacement(fixed.grid, np.pad(flows * pixel_mm, [(0, 0)] * 3 + [(0, 1)])).inverse()
+
+
+def _predict(network: nn.Module, pairs: np.ndarray) -> np.ndarray:
+    device = next(network.parameters()).device
+    with torch.no_grad():
+        output = network(torch.as_tensor(pairs, dtype=torch.float32, device=device)).float().cpu().numpy()
+    if not np.isfinite(output).all():
+        raise RegistrationError("FlowReg's network gave values that are not finite.")
+    return output

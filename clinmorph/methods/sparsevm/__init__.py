@@ -1,0 +1,1 @@
+"""SparseVM, and VoxelMorph, its dense baseline."""

@@ -1,0 +1,49 @@
+"""What SparseVM and VoxelMorph see, in training and in use."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from clinmorph.atlas import load_atlas
+from clinmorph.atlas.model import NETWORK_GRID
+from clinmorph.geometry import Grid, Mapping, Scan, resample
+from clinmorph.geometry.filters import shrink
+
+# The brain's 95th percentile goes here. Scalp fat and lesions are clipped at 1.
+_BRIGHT_BRAIN = 0.7
+
+
+def network_grid(spacing_mm: float) -> Grid:
+    return NETWORK_GRID.with_spacing(spacing_mm)
+
+
+def network_input(scan: Scan, to_atlas: Mapping, spacing_mm: float) -> tuple[np.ndarray, np.ndarray]:
+    """A scan on the network's grid, with intensities from 0 to 1, and its confidence mask."""
+    scan = scan.reoriented()
+    data, grid = shrink(scan.data - np.percentile(scan.data.ravel()[::7], 1), scan.grid, spacing_mm)
+    weights = None if scan.weights is None else shrink(scan.weights, scan.grid, spacing_mm)[0]
+    if weights is not None and weights.any():
+        weights /= weights.max()
+    is_sliced = scan.slice_axis is not None and grid.spacing_mm[scan.slice_axis] > 1.01 * spacing_mm
+    small = replace(
+        scan, data=data, grid=grid, weights=weights, slice_axis=scan.slice_axis if is_sliced else None
+    )
+    image, confidence = small.resample(network_grid(spacing_mm), to_atlas.inverse())
+    # Statistics inside the atlas's brain do not depend on whether the skull is there.
+    in_brain = image[atlas_brain(spacing_mm) & (confidence > 0)]
+    bright = float(np.percentile(in_brain, 95)) if in_brain.size else 0.0
+    return np.clip(image * (_BRIGHT_BRAIN / bright if bright > 0 else 0.0), 0, 1), confidence
+
+
+@lru_cache(maxsize=4)
+def atlas_brain(spacing_mm: float) -> np.ndarray:
+    atlas = load_atlas()
+    assert atlas.brain is not None
+    return resample(atlas.brain, atlas.grid, network_grid(spacing_mm)) > 0.5
+
+
+@lru_cache(maxsize=4)
+def atlas_input(spacing_mm: float) -> np.ndarray:
+    """The shipped atlas as the networks see it: their moving image."""
+    return network_input(load_atlas().image, Mapping.identity(), spacing_mm)[0]

@@ -1,1 +1,0 @@
-"""Internal. Offline HTML reports."""

@@ -1,0 +1,1 @@
+"""A finished registration: its folder and report, the quality check, and `apply`."""

@@ -1,0 +1,182 @@
+"""One registration's report.html, and its thumbnail for a cohort's index."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from clinmorph.atlas.structures import BRAIN_STRUCTURES
+from clinmorph.geometry import Grid, Mapping, resample
+from clinmorph.pictures import drawing as pictures
+from clinmorph.pictures.drawing import Grey, Regions, data_uri
+from clinmorph.pictures.pages import write_page
+from clinmorph.pictures.views import View, acquired_views, atlas_views
+from clinmorph.results.alignment import Alignment
+
+_TEMPLATE = Path(__file__).parent / "templates" / "scan.html"
+_SLICES, _SLICE_PIXELS, _PHOTOGRAPH_PIXELS, _JACOBIAN_PIXELS = 8, 320, 640, 110
+_GRID_LINES, _POINTS_A_CELL = 22, 3
+_SVG_UNITS = 1000
+
+
+@dataclass(frozen=True)
+class _Panel:
+    view: View
+    image: str
+    layers: dict[str, str] = field(default_factory=dict)
+    lines: str = ""
+
+
+def write_report(registration: Alignment, path: str | os.PathLike[str]) -> None:
+    """Write one offline page. It names no file, since a path can name the patient."""
+    scan, atlas, labels = registration.scan, registration.atlas, registration.labels
+    is_3d, anatomical = scan.grid.ndim == 3, atlas.brain is not None
+    target = "atlas" if anatomical else "target"
+    pixels = _SLICE_PIXELS if is_3d else _PHOTOGRAPH_PIXELS
+    grey = Grey.of(scan.data, scan.grid, labels if anatomical else None)
+    views = acquired_views(scan, _SLICES, pixels, labels)
+    alignment = _alignment_panels(registration, grey, views)
+
+    modes = {"chequer": "Chequerboard", "plain": "Scan", "warped": f"Warped {target}"}
+    if labels is not None:
+        modes = {"outlines": "Outlines", "filled": "Labels", **modes}
+    volumes = registration.volumes_ml if labels is not None else {}
+    write_page(
+        path,
+        _TEMPLATE,
+        status=registration.quality.status,
+        reasons=registration.quality.reasons,
+        assumptions=scan.warnings,
+        facts=_facts(registration),
+        is_3d=is_3d,
+        target=target,
+        modes=modes,
+        key=pictures.REGION_COLOURS if anatomical else {},
+        alignment=alignment,
+        deformation=_deformation_panels(registration, alignment[max(0, len(alignment) // 2 - 1) :][:4:2]),
+        atlas_space=_atlas_space_panels(registration, grey, pixels),
+        ramp=", ".join(f"rgb{colour}" for colour in pictures.JACOBIAN_COLOURS),
+        folded_colour=pictures.FOLDED_COLOUR,
+        pairs=_paired_volumes(volumes) if anatomical else [],
+        volumes=[
+            (label, atlas.label_names.get(label, ""), f"{ml:.2f}" if is_3d else f"{1000 * ml:.1f}")
+            for label, ml in volumes.items()
+        ],
+    )
+
+
+def thumbnail(registration: Alignment, pixels: int = 160) -> bytes:
+    """A JPEG of up to three acquired slices side by side, `pixels` high.
+
+    It shows the labels' outlines, or without labels a chequerboard of the scan and the warped target.
+    """
+    scan, labels, anatomical = registration.scan, registration.labels, registration.atlas.brain is not None
+    grey = Grey.of(scan.data, scan.grid, labels if anatomical else None)
+    views = acquired_views(scan, 5, pixels, labels)
+    views = views[1:4] if len(views) == 5 else views[:3]
+    if labels is None:
+        warped = Grey.of(registration.atlas_in_scan, scan.grid)
+        squares = Image.fromarray(np.indices((4, 4)).sum(axis=0) % 2 == 0).resize(views[0].shape[::-1])
+        tiles = [Image.composite(grey.paint(view), warped.paint(view), squares) for view in views]
+    else:
+        regions = Regions.of(labels, scan.grid, anatomical)
+        tiles = [pictures.overlay(grey.paint(view), regions.outlined(regions.on(view))) for view in views]
+    strip = Image.new("RGB", (sum(tile.width for tile in tiles), pixels))
+    for place, tile in enumerate(tiles):
+        strip.paste(tile, (place * tile.width, (pixels - tile.height) // 2))
+    return pictures.encode(strip)
+
+
+def _facts(registration: Alignment) -> dict[str, str]:
+    grid, times = registration.scan.grid, " \N{MULTIPLICATION SIGN} "
+    quality, lesions = registration.quality, registration.lesions
+    subject = "Target" if registration.atlas.brain is None else "Brain"
+    facts = {
+        "Method": registration.method + (", refined" if registration.settings.get("refine") else ""),
+        "Voxels" if grid.ndim == 3 else "Pixels": times.join(map(str, grid.shape)),
+        "Spacing": times.join(f"{mm:.3g}" for mm in grid.spacing_mm) + " mm",
+        "Fit, 0 to 1": f"{quality.fit:.2f}",
+        f"{subject} in view": f"{quality.coverage:.0%}",
+        "Folded": f"{quality.folded:.2%}",
+    }
+    if lesions is not None and grid.ndim == 3:
+        facts["Lesions masked"] = f"{np.count_nonzero(lesions) * grid.voxel_volume_mm3 / 1000:.1f} ml"
+    return facts
+
+
+def _alignment_panels(registration: Alignment, grey: Grey, views: list[View]) -> list[_Panel]:
+    grid, labels, anatomical = grey.grid, registration.labels, registration.atlas.brain is not None
+    warped = Grey.of(registration.atlas_in_scan, grid, labels if anatomical else None)
+    regions = None if labels is None else Regions.of(labels, grid, anatomical)
+    panels = []
+    for view in views:
+        layers = {"warped": warped.paint(_no_finer_than(view, registration.atlas.grid))}
+        if regions is not None:
+            numbers = regions.on(view)
+            layers |= {"outlines": regions.outlined(numbers), "filled": regions.filled(numbers)}
+        uris = {name: data_uri(layer) for name, layer in layers.items()}
+        panels.append(_Panel(view, data_uri(grey.paint(_no_finer_than(view, grid))), uris))
+    return panels
+
+
+def _no_finer_than(view: View, grid: Grid) -> View:
+    """More pixels than the image has would cost time and show nothing: the browser enlarges for free."""
+    shrinkage = min(1.0, view.grid.spacing_mm[:2].min() / grid.spacing_mm.min())
+    return view.resized(round(max(view.shape) * shrinkage))
+
+
+def _deformation_panels(registration: Alignment, slices: list[_Panel]) -> list[_Panel]:
+    atlas, mapping, start = registration.atlas, registration.mapping, registration.start
+    bend = start.then(mapping.inverse())
+    region = np.ones(atlas.grid.shape, np.uint8) if atlas.brain is None else atlas.brain
+    panels = []
+    for panel in slices:
+        slab = panel.view.resized(_JACOBIAN_PIXELS, depth=3)
+        plane = panel.view.resized(_JACOBIAN_PIXELS)
+        determinant = mapping.jacobian(slab.grid) / np.linalg.det(start.affine)
+        determinant = determinant[..., 1] if slab.grid.ndim == 3 else determinant
+        ratio = np.divide(1, determinant, out=np.zeros_like(determinant), where=determinant > 0)
+        shown = resample(region, atlas.grid, plane.grid, mapping).reshape(plane.shape) > 0.1
+        panels += [
+            _Panel(panel.view, panel.image, lines=_grid_lines(panel.view, bend)),
+            _Panel(
+                panel.view, panel.image, {"jacobian": data_uri(pictures.paint_volume_ratio(ratio, shown))}
+            ),
+        ]
+    return panels
+
+
+def _grid_lines(view: View, bend: Mapping) -> str:
+    """An SVG path of a square grid on the view, moved by `bend` and projected back onto the slice."""
+    lattice = view.resized(_GRID_LINES * _POINTS_A_CELL)
+    moved = view.grid.to_voxel(bend(lattice.grid.points_mm())).reshape(*lattice.shape, -1)[..., :2]
+    points = np.rint((moved + 0.5) / view.shape * _SVG_UNITS).astype(int)[..., ::-1]
+    lines = [*points[1::_POINTS_A_CELL], *points.swapaxes(0, 1)[1::_POINTS_A_CELL]]
+    return "".join("M" + " ".join(map(str, line.ravel().tolist())) for line in lines)
+
+
+def _atlas_space_panels(registration: Alignment, grey: Grey, pixels: int) -> list[_Panel]:
+    atlas = registration.atlas
+    moved = Grey(registration.scan_in_atlas, atlas.grid, grey.black, grey.white)
+    regions = None if atlas.labels is None else Regions.of(atlas.labels, atlas.grid, atlas.brain is not None)
+    panels = []
+    for view in atlas_views(atlas, pixels):
+        layers = {} if regions is None else {"outlines": data_uri(regions.outlined(regions.on(view)))}
+        panels.append(_Panel(view, data_uri(moved.paint(_no_finer_than(view, atlas.grid))), layers))
+    return panels
+
+
+def _paired_volumes(volumes_ml: dict[int, float]) -> list[tuple[str, str, str, str, int]]:
+    """For each structure: its name, right, left and total volume, and a bar's width in percent."""
+    sides: dict[str, list[float]] = {}
+    for name, ids in BRAIN_STRUCTURES.items():
+        structure = name.removeprefix("right ").removeprefix("left ").capitalize()
+        sides.setdefault(structure, []).append(sum(volumes_ml.get(label, 0.0) for label in ids))
+    largest = max(map(sum, sides.values())) or 1.0
+    rows = []
+    for structure, ml in sides.items():
+        right, left = (f"{ml[0]:.1f}", f"{ml[1]:.1f}") if len(ml) == 2 else ("", "")
+        rows.append((structure, right, left, f"{sum(ml):.1f}", round(100 * (sum(ml) / largest) ** 0.5)))
+    return rows

@@ -1,0 +1,1 @@
+"""Threads, timing and progress: what any layer may use."""

@@ -1,0 +1,1 @@
+"""The affine step that starts every method."""

@@ -1,0 +1,1 @@
+"""A B-spline fit on the acquired voxels."""

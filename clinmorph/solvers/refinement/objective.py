@@ -1,0 +1,108 @@
+"""What one level of the refinement minimises, and its evaluation by the compiled kernels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from clinmorph.geometry.filters import Banded, filter_axes
+from clinmorph.runtime.parallel import run_ranges
+from clinmorph.solvers.refinement import kernels
+
+
+@dataclass(frozen=True)
+class IntensityTerm:
+    """Minus SLCC (Lewis et al. 2020, eq. 8) on the scan's own voxels.
+
+    `weights` is the combined confidence, which here weights the local means too. `shares` is each
+    window's part in the loss, and `radii` its reach in voxels.
+    """
+
+    scan: np.ndarray
+    atlas: np.ndarray
+    placement: np.ndarray
+    weights: np.ndarray
+    shares: np.ndarray
+    radii: np.ndarray
+
+
+@dataclass(frozen=True)
+class TissueTerm:
+    """The squared difference of uint8 class probabilities, with an `emphasis` for each class."""
+
+    scan: np.ndarray
+    atlas: np.ndarray
+    placement: np.ndarray
+    shares: np.ndarray
+    emphasis: np.ndarray
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`bases` expand spline coefficients to the working grid. `knot_share` is a knot's part in the loss."""
+
+    bases: list[np.ndarray]
+    knot_spacing_mm: np.ndarray
+    knot_share: float
+    smoothness: float
+    intensity: IntensityTerm | None
+    tissue: TissueTerm | None
+
+
+class CompiledObjective:
+    """Called with spline coefficients, returns the loss and its gradient."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.expand = [Banded(basis) for basis in problem.bases]
+        self.collect = [Banded(basis.T) for basis in problem.bases]
+        self.gradient = np.zeros((*(len(basis) for basis in problem.bases), 3), np.float32)
+        self.correlation = problem.intensity and _Correlation(problem.intensity)
+
+    def __call__(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        problem, tissue = self.problem, self.problem.tissue
+        displacement = filter_axes(coefficients, self.expand)
+        if self.correlation:
+            loss = self.correlation.set_gradient(displacement, self.gradient)
+        else:
+            loss = 0.0
+            self.gradient.fill(0)
+        if tissue:
+            arguments = tissue.atlas, tissue.placement, displacement, tissue.scan, tissue.shares
+            loss += sum(
+                run_ranges(
+                    kernels.tissue_mismatch, len(displacement), *arguments, tissue.emphasis, self.gradient
+                )
+            )
+        gradient = filter_axes(self.gradient, self.collect)
+        loss += kernels.roughness(
+            coefficients, problem.knot_spacing_mm, problem.smoothness, problem.knot_share, gradient
+        )
+        return loss, gradient
+
+
+class _Correlation:
+    def __init__(self, term: IntensityTerm) -> None:
+        self.term = term
+        scan, weights = term.scan, term.weights
+        self.warped = np.zeros((*scan.shape, 4), np.float32)
+        self.products = np.stack([weights, weights * scan, weights * scan * scan], axis=2)
+        self.sums, self.derivative_sums = np.empty_like(self.products), np.empty_like(self.products)
+        weight, first, second = np.moveaxis(self._sum_windows(self.products, self.sums), 2, 0)
+        per_weight = 1 / np.maximum(weight, np.float32(1e-3))
+        mean = first * per_weight
+        variance = np.maximum(second * per_weight - mean * mean, 0) + np.float32(kernels.VARIANCE_FLOOR)
+        self.statistics = np.stack([term.shares, per_weight, mean, variance], axis=2)
+
+    def set_gradient(self, displacement: np.ndarray, gradient: np.ndarray) -> float:
+        term, planes = self.term, len(displacement)
+        scan = term.scan, term.weights, self.warped
+        run_ranges(kernels.warp_atlas, planes, term.atlas, term.placement, displacement, *scan, self.products)
+        self._sum_windows(self.products, self.sums)
+        correlation = sum(run_ranges(kernels.local_correlation, planes, self.statistics, self.sums))
+        self._sum_windows(self.sums, self.derivative_sums)
+        run_ranges(kernels.correlation_gradient, planes, *scan, self.derivative_sums, gradient)
+        return -correlation
+
+    def _sum_windows(self, values: np.ndarray, out: np.ndarray) -> np.ndarray:
+        run_ranges(kernels.window_sums, len(values), values, self.term.radii, out)
+        return out

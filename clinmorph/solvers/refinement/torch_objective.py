@@ -1,0 +1,94 @@
+"""The refinement's objective in plain PyTorch: for other devices, and as the kernels' reference."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from clinmorph.solvers.refinement.kernels import (
+    CORNERS,
+    FOLDING_WEIGHT,
+    SMALLEST_VOLUME_RATIO,
+    VARIANCE_FLOOR,
+)
+from clinmorph.solvers.refinement.objective import Problem
+
+
+class TorchObjective:
+    """Called with spline coefficients, returns the loss and its gradient."""
+
+    def __init__(self, problem: Problem, device: str) -> None:
+        self.problem, self.device = problem, device
+        self.bases = [self._tensor(basis) for basis in problem.bases]
+        indices = self._tensor(np.indices([len(basis) for basis in problem.bases])).movedim(0, -1)
+        self.indices = functional.pad(indices, (0, 1), value=1.0)
+        self.intensity, self.tissue = (
+            {name: self._tensor(array) for name, array in vars(term).items()} if term else {}
+            for term in (problem.intensity, problem.tissue)
+        )
+
+    def __call__(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        with torch.enable_grad():
+            leaf = self._tensor(coefficients).requires_grad_()
+            displacement = leaf
+            for axis, basis in enumerate(self.bases):
+                displacement = torch.tensordot(basis, displacement, ([1], [axis])).movedim(0, axis)
+            voxels = torch.cat([self.indices, displacement], dim=-1)
+            loss = self._roughness(leaf)
+            if self.intensity:
+                loss = loss - _sparse_correlation(voxels, **self.intensity)
+            if self.tissue:
+                loss = loss + _tissue_mismatch(voxels, **self.tissue)
+            (gradient,) = torch.autograd.grad(loss, leaf)
+        return loss.item(), gradient.contiguous().cpu().numpy()
+
+    def _roughness(self, coefficients: Tensor) -> Tensor:
+        slopes = torch.stack([self._slopes(coefficients, signs) for signs in CORNERS])
+        a, b, c = (slopes + torch.eye(3, device=self.device)).unbind(-1)
+        shortfall = (SMALLEST_VOLUME_RATIO - (a * torch.linalg.cross(b, c)).sum(-1)).clamp_min(0)
+        stretch = self.problem.smoothness * slopes[0].square().sum()
+        return self.problem.knot_share * (stretch + FOLDING_WEIGHT * shortfall.square().sum())
+
+    def _slopes(self, coefficients: Tensor, signs: tuple[int, int, int]) -> Tensor:
+        slopes = []
+        for axis, (sign, spacing_mm) in enumerate(zip(signs, self.problem.knot_spacing_mm, strict=True)):
+            count = coefficients.shape[axis]
+            beside = (torch.arange(count, device=self.device) + sign).clamp(0, count - 1)
+            slopes.append((coefficients.index_select(axis, beside) - coefficients) * sign / float(spacing_mm))
+        return torch.stack(slopes, dim=-1)
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return torch.tensor(array, dtype=torch.float32, device=self.device)
+
+
+def _sample(channels_last: Tensor, positions: Tensor) -> Tensor:
+    last = positions.new_tensor(channels_last.shape[:3]) - 1
+    grid = (2 * positions / last - 1).flip(-1)[None]
+    volume = channels_last.movedim(-1, 0)[None]
+    return functional.grid_sample(volume, grid, padding_mode="border", align_corners=True)[0].movedim(0, -1)
+
+
+def _sparse_correlation(
+    voxels: Tensor,
+    scan: Tensor,
+    atlas: Tensor,
+    placement: Tensor,
+    weights: Tensor,
+    shares: Tensor,
+    radii: Tensor,
+) -> Tensor:
+    warped = _sample(atlas[..., None], voxels @ placement.T)[..., 0]
+    reach = [int(radius) for radius in radii]
+    box = scan.new_ones(1, 1, *(2 * radius + 1 for radius in reach))
+    terms = torch.stack([torch.ones_like(scan), scan, warped, scan * scan, warped * warped, scan * warped])
+    sums = functional.conv3d((weights * terms)[:, None], box, padding=reach)[:, 0]
+    f, m, ff, mm, fm = sums[1:] / sums[0].clamp_min(1e-3)
+    variances = ((ff - f * f).clamp_min(0) + VARIANCE_FLOOR) * ((mm - m * m).clamp_min(0) + VARIANCE_FLOOR)
+    return (shares * (fm - f * m).square() / variances).sum()
+
+
+def _tissue_mismatch(
+    voxels: Tensor, scan: Tensor, atlas: Tensor, placement: Tensor, shares: Tensor, emphasis: Tensor
+) -> Tensor:
+    errors = (_sample(atlas, voxels @ placement.T) - scan) / 255
+    return (shares * (emphasis * errors.square()).sum(-1)).sum()
