@@ -1,0 +1,80 @@
+"""What a folder holds: one DICOM study, a result, or something to search."""
+
+import os
+import warnings
+from pathlib import Path
+
+from clinmorph.errors import InputError
+from clinmorph.io import formats
+
+
+def entries_of(folder: Path) -> list[Path]:
+    try:
+        return sorted(path for path in folder.iterdir() if not formats.is_hidden(path))
+    except OSError as error:
+        raise InputError(f"{folder} cannot be read: {error.strerror}.") from error
+
+
+def is_dicom_folder(folder: Path) -> bool:
+    """Whether DICOM files outnumber other volumes in it, or its subfolders are the series of one study."""
+    entries = entries_of(folder)
+    volume_count = sum(map(_is_volume, entries))
+    if any(count > volume_count for count, _ in enumerate(filter(_is_dicom_image, entries), 1)):
+        return True
+    folders = [path for path in entries if path.is_dir() and not is_output(path)]
+    if (
+        volume_count
+        or not folders
+        or any(folder.resolve().is_relative_to(path.resolve()) for path in folders)
+    ):
+        return False
+    return is_dicom_folder(folders[0]) if len(folders) == 1 else _are_one_study(folders)
+
+
+def _is_dicom_image(path: Path) -> bool:
+    could_be = formats.image_suffix(path) in ("", ".img") and path.name.upper() != "DICOMDIR"
+    return could_be and path.is_file() and formats.is_dicom(path)
+
+
+def _is_volume(path: Path) -> bool:
+    return formats.image_suffix(path) in formats.VOLUME_SUFFIXES and not _is_dicom_image(path)
+
+
+def _are_one_study(folders: list[Path]) -> bool:
+    """One visit's export, with a folder a series or a viewer beside it, and not a folder a patient."""
+    studies, series, with_dicom = set(), set(), []
+    for folder in folders:
+        first = next((f for f in formats.files_under(folder) if _is_dicom_image(f) or _is_volume(f)), None)
+        if first is None:
+            continue
+        if _is_volume(first):
+            return False
+        study, one_series = _study_and_series(first)
+        studies.add(study)
+        if len(studies) > 1 or one_series in series:
+            return False
+        series.add(one_series)
+        with_dicom.append(folder)
+    if len(with_dicom) > 1 and not all(study_uid for _, study_uid in studies):
+        return False
+    return bool(with_dicom) and all(map(is_dicom_folder, with_dicom))
+
+
+def _study_and_series(path: Path) -> tuple[tuple[str, str], str]:
+    import pydicom
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            tags = pydicom.dcmread(path, stop_before_pixels=True, force=True)
+            patient, study, series = (
+                str(tags.get(name) or "") for name in ("PatientID", "StudyInstanceUID", "SeriesInstanceUID")
+            )
+    except Exception:  # reading the scan will say what is wrong with it
+        return ("", ""), ""
+    return (patient, study), series
+
+
+def is_output(folder: Path) -> bool:
+    return any(
+        os.path.exists(folder / name) for name in ("result.json", "to_atlas.nii.gz", ".clinmorph.lock")
+    )
