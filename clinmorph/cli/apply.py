@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from clinmorph.errors import InputError
+from clinmorph.runtime.preflight import is_table
 
 
 class Space(StrEnum):
@@ -33,7 +34,7 @@ def apply(
     check_output_folder(output.parent)
     refuse_overwriting([*files_of(source), *(result / name for name in FILES)], [output])
     space: results.Space = "atlas" if to is Space.atlas else "scan"
-    if source.suffix.lower() in (".csv", ".tsv", ".txt"):
+    if is_table(source):
         results.move_points(result, source, output, space, lps)
     else:
         results.move_image(result, source, output, space, labels)

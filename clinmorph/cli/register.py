@@ -1,18 +1,14 @@
 """`clinmorph register`."""
 
-import os
-import sys
-from contextlib import nullcontext
-from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from clinmorph.cli.fast_start import fast_start
 from clinmorph.cli.many_scans import register_many
 from clinmorph.cli.one_scan import register_one
 from clinmorph.errors import InputError
-from clinmorph.runtime.side_process import preloaded
 
 
 def register(
@@ -71,16 +67,7 @@ def register(
         "seed": seed,
     }
     uses_tissue_network = (method, bundle, to, device) == ("auto", None, None, "cpu")
-    is_one_file = (
-        len(scans) == 1 and scans[0].is_file() and scans[0].suffix.lower() not in (".csv", ".tsv", ".txt")
-    )
-    overlaps = (
-        uses_tissue_network and is_one_file and threads != 1 and os.environ.get("OMP_NUM_THREADS") != "1"
-    )
-    with preloaded("clinmorph.methods.auto.tissue_torch") if overlaps else nullcontext():
-        # Each would load a large library for a feature that we do not use: a header extension, and BLAS.
-        _import_without("nibabel", unused="pydicom")
-        _import_without("numba.np.arraymath", unused="scipy.linalg")
+    with fast_start(scans, threads, uses_tissue_network):
         from clinmorph.io.cohorts import is_one_scan
 
         if len(scans) == 1 and is_one_scan(scans[0]):
@@ -96,15 +83,3 @@ def register(
                 f"--{column} is one scan's mask. A cohort needs a table with the columns image and {column}."
             )
     register_many(scans, output, workers=workers, scheduler=scheduler, threads=threads, **arguments)
-
-
-def _import_without(module: str, unused: str) -> None:
-    """Import a module as if one of its optional dependencies were not installed."""
-    if unused not in sys.modules:
-        sys.modules[unused] = None  # type: ignore[assignment]
-        try:
-            import_module(module)
-        except ImportError:  # a later release may need it, or have moved; it is then imported as usual
-            pass
-        finally:
-            del sys.modules[unused]

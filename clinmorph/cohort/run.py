@@ -18,7 +18,8 @@ from clinmorph.cohort.summary import write_summary
 from clinmorph.errors import InputError
 from clinmorph.io.cohorts import read_cohorts
 from clinmorph.methods.table import choose_method
-from clinmorph.runtime.parallel import available_cores, set_thread_count
+from clinmorph.runtime.parallel import set_thread_count
+from clinmorph.runtime.preflight import available_cores
 
 _SUMMARY_EVERY_S = 60
 

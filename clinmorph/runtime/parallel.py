@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 
 from numba import njit
 
+from clinmorph.runtime.preflight import available_cores
+
 Result = TypeVar("Result")
 
 # No "nnan" or "ninf": bounds checks must still reject a coordinate that is not finite.
@@ -22,13 +24,6 @@ kernel: Callable[[Callable[..., Any]], Any] = njit(
 inline_kernel: Callable[[Callable[..., Any]], Any] = njit(
     cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", forceinline=True
 )
-
-
-def available_cores() -> int:
-    """The cores that this process may use, honouring OMP_NUM_THREADS as cluster jobs set it."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    asked = os.environ.get("OMP_NUM_THREADS", "")
-    return min(cores, int(asked)) if asked.isdigit() and int(asked) > 0 else cores
 
 
 _thread_count = available_cores()

@@ -13,6 +13,7 @@ from clinmorph.io.cohorts.case import Case, id_of
 from clinmorph.io.cohorts.folder import folder_cases, warn_of_subfolders_without_scans
 from clinmorph.io.cohorts.listing import is_dicom_folder
 from clinmorph.io.cohorts.table import table_cases
+from clinmorph.runtime.preflight import is_table
 
 __all__ = ["Case", "is_one_scan", "read_cohort", "read_cohorts"]
 
@@ -45,9 +46,7 @@ def is_one_scan(path: Path) -> bool:
     """Whether `path` stands for one scan (an image file or a DICOM folder), not for a cohort."""
     if path.is_dir():
         return _table_in(path) is None and is_dicom_folder(path)
-    if path.suffix.lower() == ".txt":  # Excel's name for tab-separated and UTF-16 tables
-        return False
-    return path.suffix.lower() not in formats.TABLE_SUFFIXES
+    return not is_table(path)
 
 
 def _from_folder(folder: Path) -> list[Case]:
