@@ -9,6 +9,7 @@ from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping, Scan, resample, resample_labels
 from clinmorph.geometry.filters import Banded
 from clinmorph.geometry.grid import homogeneous
+from clinmorph.geometry.rotations import rotation_about
 
 __all__ = ["Simulation", "motion_blur", "random_pose", "simulate_scan"]
 
@@ -91,10 +92,8 @@ def random_pose(
     """A 4x4 matrix that turns, scales and shifts about a centre, by up to the given amounts an axis."""
     linear = np.diag(1 + scaling * rng.uniform(-1, 1, 3))
     for axis, angle in enumerate(np.radians(rotation_degrees) * rng.uniform(-1, 1, 3)):
-        turned = [other for other in range(3) if other != axis]
-        rotation = np.eye(3)
-        rotation[np.ix_(turned, turned)] = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
-        linear = rotation @ linear
+        # Left-handed about y: a seed must keep giving the pose that it gave.
+        linear = rotation_about(axis, -angle if axis == 1 else angle) @ linear
     return homogeneous(linear, centre_mm - linear @ centre_mm + shift_mm * rng.uniform(-1, 1, 3))
 
 

@@ -6,6 +6,7 @@ from clinmorph.atlas import Atlas
 from clinmorph.geometry import Grid, Mapping, Scan, resample, resample_labels
 from clinmorph.geometry.filters import smooth
 from clinmorph.geometry.grid import homogeneous
+from clinmorph.geometry.rotations import rotation_about
 
 _DEFORMATION_MM = 2.5
 _NOD_DEGREES = 12.0
@@ -18,8 +19,7 @@ def make_demo_scan(atlas: Atlas, seed: int = 0) -> tuple[Scan, np.ndarray]:
     coarse = atlas.grid.with_spacing(4.0)
     vectors_mm = smooth(rng.standard_normal((*coarse.shape, 3)), coarse, 14.0)
     vectors_mm *= _DEFORMATION_MM / vectors_mm[8:-8, 8:-8, 8:-8].std()
-    cos, sin = np.cos(np.radians(_NOD_DEGREES)), np.sin(np.radians(_NOD_DEGREES))
-    linear = np.array([[1, 0, 0], [0, cos, -sin], [0, sin, cos]]) * [1.12, 1.06, 1.1]
+    linear = rotation_about(0, np.radians(_NOD_DEGREES)) * [1.12, 1.06, 1.1]
     grid = Grid.centred((200, 220, 22), (1.0, 1.0, 6.5), (20.0, 35.0, -40.0))
     pose = Mapping.from_affine(homogeneous(linear, [0, -18, 10] - linear @ grid.centre_mm))
     to_atlas = pose.then(Mapping.from_displacement(coarse, vectors_mm))

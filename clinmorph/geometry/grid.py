@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from clinmorph.geometry.rotations import nearest_rotation
+
 
 def transform_points(matrix: np.ndarray, points: ArrayLike) -> np.ndarray:
     """Apply a homogeneous matrix to points of shape (..., ndim)."""
@@ -101,8 +103,7 @@ class Grid:
 
     def covering(self, spacing_mm: ArrayLike, also_mm: np.ndarray | None = None) -> "Grid":
         """A grid without shear, as ITK needs, that encloses this field of view and any further points."""
-        left, _, right = np.linalg.svd(self.directions)
-        directions = left @ right
+        directions = nearest_rotation(self.directions)
         points = self.corners_mm() if also_mm is None else np.vstack([self.corners_mm(), also_mm])
         along = points @ directions
         shape = np.ceil(np.ptp(along, axis=0) / spacing_mm - 1e-3).astype(int) + 1
