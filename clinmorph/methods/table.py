@@ -31,6 +31,7 @@ class Method:
 
 METHODS = {
     "auto": Method("clinmorph.methods.auto.solve:register_auto", bundles=("tissue",)),
+    "rigid": Method("clinmorph.methods.rigid:register_rigid", rigid_start=True),
     "affine": Method("clinmorph.methods.affine:keep_start"),
     "patch": Method("clinmorph.methods.patch.solve:register_patch", presets=("paper",)),
     "inspire": Method("clinmorph.methods.inspire.solve:register_inspire", presets=("brain", "retina")),

@@ -69,16 +69,13 @@ def _make_target(atlas: Atlas) -> Target:
         indices = np.argwhere(resample(region, grid, lattice) > 0.5)
         at = tuple(indices.T)
         values = resample(smooth(image, grid, 0.4 * spacing_mm), grid, lattice)[at]
+        points = lattice.to_world(indices) - centre_mm
         if is_local:
-            groups = _blocks(indices, lattice)
-        else:
-            groups = np.minimum(values / 1.4 * _INTENSITY_BINS, _INTENSITY_BINS - 1).astype(int)
-            if atlas.brain is not None:  # apart from the brain, so that a stripped scan fits as well
-                groups += _INTENSITY_BINS * (resample(core, grid, lattice)[at] > 0.5)
-        order = np.argsort(groups, kind="stable")
-        edges = np.flatnonzero(np.diff(groups[order], prepend=-1, append=-1))
-        points = lift_vectors(lattice.to_world(indices[order]) - centre_mm, np.float32)
-        return Level(spacing_mm, (points, values[order], edges, is_local))
+            return block_level(points, values, indices, lattice)
+        groups = np.minimum(values / 1.4 * _INTENSITY_BINS, _INTENSITY_BINS - 1).astype(int)
+        if atlas.brain is not None:  # apart from the brain, so that a stripped scan fits as well
+            groups += _INTENSITY_BINS * (resample(core, grid, lattice)[at] > 0.5)
+        return Level(spacing_mm, (*_grouped(points, values, groups), False))
 
     return Target(
         lift_vectors(centre_mm, np.float64),
@@ -89,6 +86,16 @@ def _make_target(atlas: Atlas) -> Target:
     )
 
 
-def _blocks(indices: np.ndarray, lattice: Grid) -> np.ndarray:
+def block_level(points_mm: np.ndarray, values: np.ndarray, indices: np.ndarray, lattice: Grid) -> Level:
+    """A level of local correlation, in blocks of 64 cells of the lattice. `indices` are the points' cells."""
     side = 4 if lattice.ndim == 3 else 8
-    return np.asarray(np.ravel_multi_index(tuple((indices // side).T), lattice.shape))
+    blocks = np.asarray(np.ravel_multi_index(tuple((indices // side).T), lattice.shape))
+    return Level(float(lattice.spacing_mm.min()), (*_grouped(points_mm, values, blocks), True))
+
+
+def _grouped(
+    points_mm: np.ndarray, values: np.ndarray, groups: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    order = np.argsort(groups, kind="stable")
+    edges = np.flatnonzero(np.diff(groups[order], prepend=-1, append=-1))
+    return lift_vectors(points_mm[order], np.float32), values[order], edges
