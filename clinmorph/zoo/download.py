@@ -8,12 +8,12 @@ import secrets
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
-from urllib.parse import quote
 
 from clinmorph.errors import InputError
 from clinmorph.zoo import catalogue
 from clinmorph.zoo.archive import unpack
 from clinmorph.zoo.fetching import Progress, fetch, shown_url
+from clinmorph.zoo.hub import fetch_repository
 from clinmorph.zoo.verification import file_sha256, verify_bundle
 
 RECEIPT = ".download.json"
@@ -98,7 +98,8 @@ def _fetch_bundle(
     if os.path.isfile(source):
         archive, shown, digest = Path(source), source, file_sha256(Path(source))
     elif repository and not source.endswith(".zip"):
-        folder = _fetch_repository(repository[1], repository[2] or "main", scratch, max_bytes, progress)
+        folder = scratch / catalogue.as_bundle_name(repository[1].split("/")[1])
+        fetch_repository(repository[1], repository[2] or "main", folder, max_bytes, progress)
         digest = file_sha256(folder / catalogue.WEIGHTS)
         _check_hash(f"{catalogue.WEIGHTS} of {source}", digest, sha256)
         return folder, digest
@@ -109,18 +110,6 @@ def _fetch_bundle(
         raise InputError(f"{source} is not a URL, a zip file, or a Hugging Face repository (owner/name).")
     _check_hash(shown, digest, sha256)
     return unpack(archive, scratch, max_bytes, shown), digest
-
-
-def _fetch_repository(
-    repository: str, revision: str, scratch: Path, max_bytes: int, progress: Progress
-) -> Path:
-    endpoint = (os.environ.get("HF_ENDPOINT") or "https://huggingface.co").rstrip("/")
-    base = f"{endpoint}/{quote(repository)}/resolve/{quote(revision, safe='')}"
-    folder = scratch / catalogue.as_bundle_name(repository.split("/")[1])
-    for file in catalogue.BUNDLE_FILES:
-        fetch(f"{base}/{file}", folder / file, max_bytes, progress, os.environ.get("HF_TOKEN"))
-        max_bytes -= (folder / file).stat().st_size
-    return folder
 
 
 def _check_hash(shown: str, digest: str, expected: str | None) -> None:

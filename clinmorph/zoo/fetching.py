@@ -18,14 +18,11 @@ _TIMEOUT_S = 30
 _BLOCK_BYTES = 1 << 16
 
 
-def fetch(url: str, path: Path, max_bytes: int, progress: Progress, token: str | None = None) -> str:
+def fetch(url: str, path: Path, max_bytes: int, progress: Progress) -> str:
     """Save `url` as `path`, and return its SHA-256. A failure of the network is an OSError."""
     shown, digest, received = shown_url(url), hashlib.sha256(), 0
     try:
         request = urllib.request.Request(url, headers={"User-Agent": f"clinmorph/{__version__}"})
-        if token:
-            # Large files are redirected to other hosts, which must not see the token.
-            request.add_unredirected_header("Authorization", f"Bearer {token}")
         path.parent.mkdir(parents=True, exist_ok=True)
         with urllib.request.urlopen(request, timeout=_TIMEOUT_S) as response, path.open("wb") as file:
             stated = response.headers.get("Content-Length", "")
@@ -33,7 +30,7 @@ def fetch(url: str, path: Path, max_bytes: int, progress: Progress, token: str |
             while block := response.read(_BLOCK_BYTES):
                 received += len(block)
                 if max(received, total or 0) > max_bytes:
-                    raise InputError(f"{shown} is past the size limit. If you trust it, raise --max-mb.")
+                    raise too_large(shown)
                 file.write(block)
                 digest.update(block)
                 progress(shown.rsplit("/", 1)[-1], received, total)
@@ -51,6 +48,10 @@ def fetch(url: str, path: Path, max_bytes: int, progress: Progress, token: str |
             f"The connection to {shown} was cut after {received} of {total} bytes. Try again."
         )
     return digest.hexdigest()
+
+
+def too_large(shown: str) -> InputError:
+    return InputError(f"{shown} is past the size limit. If you trust it, raise --max-mb.")
 
 
 def shown_url(url: str) -> str:

@@ -13,17 +13,13 @@ from tests.zoo_fixtures import write_tiny_bundle
 
 
 class Handler(BaseHTTPRequestHandler):
-    """Serve `server.files`. A value that is text is a redirect; `server.cut` ends each answer half-way."""
+    """Serve `server.files`. `server.cut` ends each answer half-way."""
 
     def do_GET(self):
-        self.server.requests.append((self.path, self.headers.get("Authorization")))
+        self.server.requests.append(self.path)
         content = self.server.files.get(self.path)
         if content is None:
             return self.send_error(404)
-        if isinstance(content, str):
-            self.send_response(302)
-            self.send_header("Location", content)
-            return self.end_headers()
         self.send_response(200)
         if self.server.states_length:
             self.send_header("Content-Length", str(len(content)))
@@ -54,11 +50,9 @@ def server(published):
 
 
 @pytest.fixture(autouse=True)
-def cache(tmp_path, monkeypatch, server):
+def cache(tmp_path, monkeypatch):
     monkeypatch.setenv("CLINMORPH_BUNDLES", str(tmp_path / "cache"))
-    monkeypatch.setenv("HF_ENDPOINT", server.url)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.delenv("HF_TOKEN", raising=False)
     (tmp_path / "cache").mkdir()
     return tmp_path / "cache"
 
@@ -165,21 +159,6 @@ def test_a_missing_file_is_reported_without_its_signed_query(server, run_cli):
     status, _, error = run_cli("bundle", "download", f"{server.url}/none.zip?signature=secret")
     assert status == 2
     assert "404" in error and "secret" not in error
-
-
-def test_a_hugging_face_repository_is_installed(server, published, cache, monkeypatch, run_cli):
-    monkeypatch.setenv("HF_TOKEN", "test-token")
-    base, weights = "/owner/tiny/resolve/v1", (published / catalogue.WEIGHTS).read_bytes()
-    server.files = {f"{base}/{file}": (published / file).read_bytes() for file in catalogue.BUNDLE_FILES}
-    server.files |= {f"{base}/{catalogue.WEIGHTS}": "/storage", "/storage": weights[:-1] + b"!"}
-    assert "the metadata states" in run_cli("bundle", "download", "owner/tiny@v1")[2]
-    assert not any(cache.iterdir())
-
-    server.files["/storage"] = weights
-    assert run_cli("bundle", "download", "owner/tiny@v1", "--sha256", sha256(weights))[0] == 0
-    assert (cache / "tiny" / catalogue.WEIGHTS).read_bytes() == weights
-    assert (f"{base}/LICENSE", "Bearer test-token") in server.requests
-    assert ("/storage", "Bearer test-token") not in server.requests
 
 
 def test_an_exported_zip_holds_the_bundle_and_no_cached_scan(tmp_path, run_cli):
