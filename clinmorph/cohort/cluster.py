@@ -2,16 +2,20 @@
 
 import threading
 import warnings
+from collections import Counter, deque
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from clinmorph.cohort.job import Job, run_job
 from clinmorph.cohort.outcome import WORKER_DIED, Outcome
+from clinmorph.cohort.processes import ATTEMPTS
 from clinmorph.errors import InputError, RegistrationError
 from clinmorph.runtime.parallel import set_thread_count
 
-_one_scan_at_a_time = threading.Lock()
+_LOOK_FOR_WORKERS_EVERY_S = 1.0
+_FETCH_TIMEOUT_S = 10.0
+_one_scan_at_a_time = threading.Lock()  # two runs may share a cluster
 
 
 @contextmanager
@@ -34,27 +38,68 @@ def connected(address: str) -> Iterator[Any]:
 def run_on_cluster(
     jobs: Sequence[Job], client: Any, threads: int | None
 ) -> Generator[tuple[Job, Outcome], None, None]:
-    """Yield each job with its outcome as it ends. Dask gives a dead worker's jobs to the others."""
-    from distributed import KilledWorker, as_completed
+    """Yield each job with its outcome as it ends. A dead worker's job goes to another.
 
-    if jobs and not client.nthreads():
+    Each worker is given one job at a time. Dask would blame its death on all that it held, and cannot move
+    a job that waits there to a worker that joins later.
+    """
+    waiting, deaths, ended = deque(jobs), Counter[str](), threading.Event()
+    running: dict[str, tuple[Job, Any]] = {}
+    if jobs and not _workers(client):
         warnings.warn("The scheduler has no workers yet. Waiting for one.", stacklevel=2)
-    waiting = dict(zip(client.map(register_scan, jobs, threads=threads, pure=False), jobs, strict=True))
-    for future in as_completed(waiting, loop=client.loop):
-        job = waiting.pop(future)
-        try:
-            outcome = future.result()
-        except KilledWorker:
-            outcome = WORKER_DIED
-        except (InputError, OSError):
-            raise
-        except Exception as error:
-            raise RegistrationError(
-                f"The cluster stopped the run ({type(error).__name__}: {error}). "
-                "Run the same command again to resume."
-            ) from error
-        future.release()  # or Dask would compute it again when the worker that holds it dies
-        yield job, outcome
+    while waiting or running:
+        ended.clear()
+        workers, outcomes = _workers(client), []
+        for address, (job, future) in list(running.items()):
+            outcome = _outcome(future)
+            if outcome is None and address in workers:
+                continue
+            del running[address]
+            future.release()
+            deaths[job.case.id] += outcome is None
+            if outcome is None and deaths[job.case.id] < ATTEMPTS:
+                waiting.append(job)
+            else:
+                outcomes.append((job, outcome or WORKER_DIED))
+        for address in workers:
+            if waiting and address not in running:
+                job = waiting.popleft()
+                future = client.submit(register_scan, job, threads, workers=[address], pure=False)
+                future.add_done_callback(lambda _: ended.set())
+                running[address] = job, future
+        yield from outcomes
+        if waiting or running:
+            ended.wait(_LOOK_FOR_WORKERS_EVERY_S)
+
+
+def _workers(client: Any) -> list[str]:
+    try:
+        return list(client.nthreads())
+    except Exception as error:
+        raise _stopped(error) from error
+
+
+def _outcome(future: Any) -> Outcome | None:
+    """None while the job runs, or if its result was lost with its worker."""
+    from distributed import KilledWorker
+
+    try:
+        return future.result(timeout=_FETCH_TIMEOUT_S) if future.done() else None
+    except TimeoutError:
+        return None
+    except KilledWorker:  # the scheduler's own limit was reached first
+        return WORKER_DIED
+    except (InputError, OSError):
+        raise
+    except Exception as error:
+        raise _stopped(error) from error
+
+
+def _stopped(error: Exception) -> RegistrationError:
+    return RegistrationError(
+        f"The cluster stopped the run ({type(error).__name__}: {error}). "
+        "Run the same command again to resume."
+    )
 
 
 def register_scan(job: Job, threads: int | None) -> Outcome:

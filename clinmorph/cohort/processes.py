@@ -12,16 +12,20 @@ from multiprocessing.connection import Connection, wait
 from clinmorph.cohort.job import Job, run_job
 from clinmorph.cohort.outcome import WORKER_DIED, Outcome
 
-_ATTEMPTS = 2  # the system may have killed the process for another one's use of memory
+ATTEMPTS = 2  # the system may have killed the process for another one's use of memory
+_VISIBLE_GPUS = "CUDA_VISIBLE_DEVICES"
 
 
 class _Worker:
-    def __init__(self, threads: int) -> None:
+    def __init__(self, threads: int, gpu: str | None) -> None:
+        self.gpu = gpu
         # Not forked: that is unsafe with threads, and breaks CUDA.
         context = multiprocessing.get_context("spawn")
         self.pipe, far_end = context.Pipe()
         self.process = context.Process(target=_serve, args=(far_end,), daemon=True)
-        with _inherited_thread_count(threads):
+        # Our kernels, PyTorch and NumPy all read these variables when they are imported.
+        variables = {"OMP_NUM_THREADS": str(threads)} | ({} if gpu is None else {_VISIBLE_GPUS: gpu})
+        with _inherited(variables):
             self.process.start()
         far_end.close()
 
@@ -34,14 +38,19 @@ class _Worker:
 def run_in_processes(
     jobs: Sequence[Job], count: int, threads: int
 ) -> Generator[tuple[Job, Outcome], None, None]:
-    """Yield each job with its outcome as it ends. A process that dies is replaced."""
+    """Yield each job with its outcome as it ends. A process that dies is replaced.
+
+    With the device `cuda`, which names no GPU, the processes are spread over all that are visible.
+    """
     waiting, deaths = deque(jobs), Counter[str]()
     idle: list[_Worker] = []
     busy: dict[_Worker, Job] = {}
+    gpus = _gpus() if jobs and jobs[0].settings.arguments["device"] == "cuda" else []
     try:
         while waiting or busy:
             while waiting and len(busy) < count:
-                worker = idle.pop() if idle else _Worker(threads)
+                taken = [worker.gpu for worker in busy]
+                worker = idle.pop() if idle else _Worker(threads, min(gpus, key=taken.count, default=None))
                 busy[worker] = waiting.popleft()
                 with suppress(OSError):  # a dead worker is noticed below
                     worker.pipe.send(busy[worker])
@@ -53,7 +62,7 @@ def run_in_processes(
                 except (EOFError, OSError):
                     worker.stop()
                     deaths[job.case.id] += 1
-                    if deaths[job.case.id] < _ATTEMPTS:
+                    if deaths[job.case.id] < ATTEMPTS:
                         waiting.append(job)
                     else:
                         yield job, WORKER_DIED
@@ -67,18 +76,23 @@ def run_in_processes(
             worker.stop()
 
 
+def _gpus() -> list[str]:
+    import torch
+
+    count, visible = torch.cuda.device_count(), os.environ.get(_VISIBLE_GPUS)
+    return [name.strip() for name in visible.split(",")][:count] if visible else list(map(str, range(count)))
+
+
 @contextmanager
-def _inherited_thread_count(threads: int) -> Iterator[None]:
-    """Our kernels, PyTorch and NumPy all read this variable when they are imported."""
-    before = os.environ.get("OMP_NUM_THREADS")
-    os.environ["OMP_NUM_THREADS"] = str(threads)
+def _inherited(variables: dict[str, str]) -> Iterator[None]:
+    before = {name: os.environ[name] for name in variables if name in os.environ}
+    os.environ.update(variables)
     try:
         yield
     finally:
-        if before is None:
-            del os.environ["OMP_NUM_THREADS"]
-        else:
-            os.environ["OMP_NUM_THREADS"] = before
+        for name in variables:
+            del os.environ[name]
+        os.environ.update(before)
 
 
 def _serve(pipe: Connection) -> None:
