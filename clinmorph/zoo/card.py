@@ -1,6 +1,8 @@
 """A bundle's model card, licence and data terms."""
 
-from dataclasses import dataclass
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +30,8 @@ class Card:
         compute: the hardware and the time spent.
         accuracy: measured figures, each with its command.
         limits: where the model fails.
+        version: the bundle's, such as `0.2.0`.
+        changelog: what each version changed. The present one's default is the summary.
     """
 
     summary: str
@@ -37,13 +41,25 @@ class Card:
     compute: str = "Not recorded."
     accuracy: str = "Not measured."
     limits: str = "Not examined."
+    version: str | None = None
+    changelog: Mapping[str, str] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
+        if not isinstance(self.changelog, Mapping):
+            raise InputError(f"card.changelog maps versions to their changes, not {self.changelog!r}.")
+        for version in (*([] if self.version is None else [self.version]), *self.changelog):
+            if version_numbers(version) is None:
+                raise InputError(f"A bundle's version has three numbers, such as 0.2.0, not {version!r}.")
         for name in self.data:
             if name not in DATA_SETS:
                 raise InputError(
                     f"No terms are known for the data set {name!r}. Known: {', '.join(DATA_SETS)}."
                 )
+
+
+def version_numbers(version: object) -> tuple[int, ...] | None:
+    match = re.match(r"(\d+)\.(\d+)\.(\d+)", str(version))
+    return tuple(map(int, match.groups())) if match else None
 
 
 def card_text(card: Card, metadata: dict[str, Any]) -> str:

@@ -7,6 +7,7 @@ import inspect
 import json
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from importlib.metadata import version as installed_version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 from clinmorph._version import __version__
 from clinmorph.errors import InputError
 from clinmorph.zoo import catalogue
-from clinmorph.zoo.card import DATA_SETS, Card, card_text, data_terms_text, licence_text
+from clinmorph.zoo.card import DATA_SETS, Card, card_text, data_terms_text, licence_text, version_numbers
 from clinmorph.zoo.loading import build_network, set_weights
 from clinmorph.zoo.models import MODELS
 from clinmorph.zoo.monai_configs import inference_config, train_config
@@ -38,7 +39,7 @@ def write_bundle(
     arguments: Mapping[str, Any] | None = None,
     settings: Mapping[str, Any] | None = None,
     name: str | None = None,
-    version: str = "0.1.0",
+    version: str | None = None,
     changelog: Mapping[str, str] | None = None,
 ) -> Path:
     """Write a bundle whole or not at all. Other files in `folder`, such as checkpoints, stay.
@@ -51,7 +52,9 @@ def write_bundle(
             else its attributes of the same names.
         settings: plain values that inference needs, kept as `metadata["clinmorph"]["settings"]`.
         name: the default is the folder's.
-        changelog: version to description. `version` is added if it is missing.
+        version: the default is the card's, or else that of the recipe's card, or else 0.1.0.
+        changelog: version to description, added to the card's. `version` is added if it is missing, and so
+            are the earlier versions of the bundle in `folder` and of the shipped bundle of this name.
     """
     import torch
     import yaml
@@ -75,13 +78,18 @@ def write_bundle(
     with torch.no_grad():
         output_shape = rebuilt(torch.zeros(1, *input_shape)).shape[1:]
 
+    name = name or catalogue.as_bundle_name(folder.resolve().name)
+    version = version or card.version or recipe.get("card", {}).get("version") or "0.1.0"
+    earlier = _earlier_versions([catalogue.SHIPPED_FOLDER / name, folder], model, version)
+    changes = {version: card.summary, **earlier, **card.changelog, **(changelog or {})}
+
     with whole_folder(folder, marker=catalogue.METADATA, stale=["models/model.ts"]) as partial:
         (partial / "models").mkdir()
         torch.save(weights, partial / catalogue.WEIGHTS)
         metadata = {
-            **_description(name or catalogue.as_bundle_name(folder.resolve().name), model, card),
+            **_description(name, model, card),
             "version": version,
-            "changelog": {version: card.summary, **(changelog or {})},
+            "changelog": changes,
             "network_data_format": {
                 "inputs": {"image": _tensor_format("image", MODELS[model].inputs, input_shape)},
                 "outputs": {"pred": _tensor_format("prediction", MODELS[model].outputs, output_shape)},
@@ -115,6 +123,19 @@ def _arguments(network: nn.Module) -> Mapping[str, Any]:
     if isinstance(stored, Mapping):
         return stored
     return {name: getattr(network, name) for name in inspect.signature(type(network)).parameters}
+
+
+def _earlier_versions(bundles: Sequence[Path], model: str, version: str) -> dict[str, str]:
+    """Newest first, from those of `bundles` that hold the same kind of model."""
+    entries: dict[str, str] = {}
+    for bundle in bundles:
+        with suppress(InputError):
+            metadata = catalogue.read_metadata(bundle)
+            if metadata["clinmorph"]["model"] == model and isinstance(metadata.get("changelog"), dict):
+                entries |= metadata["changelog"]
+    numbers = {key: version_numbers(key) or () for key in (*entries, version)}
+    newest_first = sorted(entries, key=numbers.__getitem__, reverse=True)
+    return {key: entries[key] for key in newest_first if numbers[key] < numbers[version]}
 
 
 def _description(name: str, model: str, card: Card) -> dict[str, Any]:
