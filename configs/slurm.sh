@@ -9,7 +9,10 @@
 #SBATCH --requeue
 set -euo pipefail
 
-# Fill the cache first, on a file system that all nodes share: waiting ranks would time out.
+# In Slurm 22.05 to 23.02, srun does not inherit the job's CPUs a task, and would give each task one.
+export SRUN_CPUS_PER_TASK="$SLURM_CPUS_PER_TASK"
+
+# Fill the cache first, on a file system that all nodes share.
 srun --nodes=1 --ntasks=1 --ntasks-per-node=1 \
     clinmorph train --config configs/sparsevm_paper.yaml --prepare_only true
 

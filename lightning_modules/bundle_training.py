@@ -39,7 +39,7 @@ class BundleTrainer:
         accelerator, _, index = str(self.device).partition(":")
         arguments = ["--trainer.accelerator", accelerator]
         if accelerator == "cuda" and index:
-            arguments += ["--devices", "null", "--trainer.devices", f"[{index}]"]
+            arguments += ["--trainer.devices", f"[{index}]"]
         arguments += map(str, self.overrides)
         if self.pretrained:
             options: dict[str, Any] = {} if self.steps is None else {"steps": self.steps}

@@ -8,7 +8,6 @@ from clinmorph.errors import InputError
 from clinmorph.zoo import Card
 from clinmorph.zoo.catalogue import SHIPPED_FOLDER
 from clinmorph.zoo.loading import build_network
-from lightning_modules.export import read_checkpoint
 
 
 def check_settings(config: Any) -> None:
@@ -34,20 +33,3 @@ def check_network(kind: str, recipe: dict[str, Any]) -> None:
     build_network(
         kind, {"_target_": definition["class_path"], **definition.get("init_args", {})}, "The config"
     )
-
-
-def resumed_step(checkpoint: Path, identity: dict[str, Any], last_step: int) -> int:
-    """Resume only the same training: another's checkpoint would give a wrong model in silence."""
-    if not checkpoint.exists():
-        return 0
-    content = read_checkpoint(checkpoint)
-    for part, value in identity.items():
-        if content["clinmorph"].get("identity", {}).get(part) != value:
-            raise InputError(
-                f"{checkpoint} is of a training that differs in its {part}. Choose another output "
-                "folder, or delete that file to start again."
-            )
-    step: int = content["global_step"]
-    if step > last_step:
-        raise InputError(f"{checkpoint} is already at step {step}. Choose another output folder.")
-    return step

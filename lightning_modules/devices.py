@@ -3,13 +3,19 @@
 import ctypes
 import os
 import platform
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
-from lightning.fabric.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
+from lightning.fabric.plugins.environments import (
+    LightningEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
 
 from clinmorph.errors import InputError
+from lightning_modules.batch_norm import CpuBatchNormSync
 
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_MAX = -1, -2, -4
 
@@ -23,14 +29,74 @@ class KeepFreedMemory(Callback):
                 ctypes.CDLL(None).mallopt(option, value)
 
 
+@dataclass(frozen=True)
+class Plan:
+    """The trainer's settings to change here, Lightning plugins to add, and the processes of all nodes."""
+
+    changes: dict[str, Any]
+    plugins: list[Any]
+    processes: int
+
+    def check(self, trainer: Trainer) -> None:
+        """Lightning lets a launcher or a strategy overrule `devices` in silence."""
+        if trainer.world_size != self.processes:
+            raise InputError(
+                f"{self.processes} device(s) are asked for, but this launcher and trainer.strategy would "
+                f"train on {trainer.world_size}."
+            )
+
+
 def is_launched_externally() -> bool:
     """Whether SLURM or torchrun started one process a device, so that all run this code at once."""
-    return SLURMEnvironment.detect() or TorchElasticEnvironment.detect()
+    return TorchElasticEnvironment.detect() or (_slurm_tasks() or 1) > 1
 
 
-def fit_to_machine(trainer: dict[str, Any]) -> dict[str, Any]:
-    """The trainer's settings to change here. Devices that do not exist are refused."""
-    accelerator, devices, gpus = trainer["accelerator"], trainer["devices"], torch.cuda.device_count()
+def plan_without_training() -> Plan:
+    """A cache may be filled on a machine that has none of the run's devices."""
+    changes = {"accelerator": "cpu", "devices": 1, "num_nodes": 1, "strategy": "auto", "precision": "32-true"}
+    return Plan(changes, [LightningEnvironment()], 1)
+
+
+def fit_to_machine(trainer: dict[str, Any]) -> Plan:
+    """Train on as many devices as were asked for, or refuse."""
+    accelerator, devices, count = _choose_devices(trainer["accelerator"], trainer["devices"])
+    nodes, tasks = trainer["num_nodes"], _slurm_tasks()
+    processes = count * nodes
+    changes = {"accelerator": accelerator, "devices": devices}
+    plugins: list[Any] = []
+    if tasks == 1 and nodes == 1:
+        if count > 1:  # SLURM starts no more, so they are started here, as outside it
+            plugins.append(LightningEnvironment())
+    elif tasks is not None and (tasks, os.environ.get("SLURM_NTASKS_PER_NODE")) != (processes, str(count)):
+        raise InputError(
+            f"SLURM started {tasks} task(s), but {count} device(s) on each of {nodes} node(s) are asked for. "
+            f"Give it --nodes={nodes} --ntasks-per-node={count}, or change --devices and --trainer.num_nodes."
+        )
+    elif TorchElasticEnvironment.detect() and (started := int(os.environ["WORLD_SIZE"])) != processes:
+        raise InputError(
+            f"torchrun started {started} process(es), but {processes} device(s) are asked for. "
+            "Give --devices its --nproc-per-node, and --trainer.num_nodes its --nnodes."
+        )
+    if trainer["strategy"] == "auto" and processes == count > 1 and not is_launched_externally():
+        # Plain `ddp` runs the whole command line again, which is wrong inside another program.
+        changes["strategy"] = "ddp_spawn"
+    if processes > 1:
+        changes["sync_batchnorm"] = accelerator != "cpu"
+        plugins += [CpuBatchNormSync()] if accelerator == "cpu" else []
+    if trainer["precision"] == "bf16-mixed" and not _has_bfloat16(accelerator):
+        changes["precision"] = "32-true" if accelerator == "cpu" else "16-mixed"
+    return Plan(changes, plugins, processes)
+
+
+def _slurm_tasks() -> int | None:
+    """None where SLURM does not start the ranks: outside it, or under torchrun inside it."""
+    is_slurm = SLURMEnvironment.detect() and not TorchElasticEnvironment.detect()
+    return int(os.environ["SLURM_NTASKS"]) if is_slurm else None
+
+
+def _choose_devices(accelerator: Any, devices: Any) -> tuple[Any, Any, int]:
+    """The accelerator, its devices, and their number. Devices that do not exist are refused."""
+    gpus = torch.cuda.device_count()
     if isinstance(devices, str) and devices != "auto":
         numbers = [part.strip() for part in devices.split(",") if part.strip()]
         if not numbers or not all(number.removeprefix("-").isdigit() for number in numbers):
@@ -41,35 +107,20 @@ def fit_to_machine(trainer: dict[str, Any]) -> dict[str, Any]:
     if accelerator == "auto":  # never Apple's MPS, which lacks gradients of 3D warps
         accelerator = "cuda" if gpus or isinstance(devices, list) else "cpu"
 
-    count = 1
-    if accelerator in ("gpu", "cuda"):
-        needed = max(devices) + 1 if isinstance(devices, list) else 1 if devices in ("auto", -1) else devices
-        if needed > gpus:
-            raise InputError(
-                f"{needed} GPU{'s are' if needed > 1 else ' is'} asked for, but this machine has {gpus}. "
-                "Lower --devices, or train on the CPU with --trainer.accelerator cpu."
-            )
-        count = len(devices) if isinstance(devices, list) else gpus if devices in ("auto", -1) else devices
-    elif accelerator == "cpu":
-        count = devices = 1 if devices in ("auto", -1) else devices
-        cores = os.cpu_count() or 1
-        if isinstance(devices, list) or count > max(cores, 2):
-            raise InputError(
-                f"{devices} devices are asked for, but this machine has 0 GPUs and {cores} CPU cores."
-            )
-
-    changes = {"accelerator": accelerator, "devices": devices}
-    if (
-        trainer["strategy"] == "auto"
-        and count > 1
-        and trainer["num_nodes"] == 1
-        and not is_launched_externally()
-    ):
-        # Plain `ddp` runs the whole command line again, which is wrong inside another program.
-        changes["strategy"] = "ddp_spawn"
-    if trainer["precision"] == "bf16-mixed" and not _has_bfloat16(accelerator):
-        changes["precision"] = "32-true" if accelerator == "cpu" else "16-mixed"
-    return changes
+    is_gpu = accelerator in ("gpu", "cuda")
+    if devices in ("auto", -1):
+        devices = max(gpus, 1) if is_gpu else 1
+    if is_gpu and (needed := max(devices) + 1 if isinstance(devices, list) else devices) > gpus:
+        raise InputError(
+            f"{needed} GPU{'s are' if needed > 1 else ' is'} asked for, but this machine has {gpus}. "
+            "Lower --devices, or train on the CPU with --trainer.accelerator cpu."
+        )
+    cores = os.cpu_count() or 1
+    if accelerator == "cpu" and (isinstance(devices, list) or devices > max(cores, 2)):
+        raise InputError(
+            f"{devices} devices are asked for, but this machine has 0 GPUs and {cores} CPU cores."
+        )
+    return accelerator, devices, len(devices) if isinstance(devices, list) else devices
 
 
 def _has_bfloat16(accelerator: Any) -> bool:

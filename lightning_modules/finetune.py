@@ -1,5 +1,6 @@
 """Fine-tune a bundle on a cohort, and say what was gained."""
 
+import copy
 import json
 import os
 from collections.abc import Sequence
@@ -24,13 +25,14 @@ def finetune(
     output: str | os.PathLike[str],
     *,
     steps: int = 300,
-    devices: int = 1,
+    devices: int | None = None,
     learning_rate: float | None = None,
     overrides: Sequence[str] = (),
 ) -> Path:
     """Train `bundle` further on a cohort's raw scans, and write a new bundle to `output`.
 
-    `overrides` are arguments of `clinmorph train`. The same call resumes an interrupted run.
+    `overrides` are arguments of `clinmorph train`. Without `devices` they set the number, or else it is 1.
+    The same call resumes an interrupted run.
     """
     folder = find_bundle(bundle)
     if Path(output).resolve() == folder:
@@ -51,21 +53,24 @@ def finetune(
         "summary": f"The bundle {name} {metadata['version']}, fine-tuned on another cohort.",
         "data": list(metadata["clinmorph"].get("data", [])),
         "data_notes": "Fine-tuned on a cohort of its maker's, whose terms apply as well.",
-        "recipe": f"`clinmorph finetune {name} COHORT -o DIR --steps {steps} --devices {devices}`",
+        "recipe": f"`clinmorph finetune {name} COHORT -o DIR --steps {steps}`",
         "limits": "Those of the bundle that it started from. On other cohorts it may now do worse.",
     }
 
-    run = Run(["--config", json.dumps(config), "--devices", str(devices), *overrides], private_cohort=True)
+    run = Run(["--config", json.dumps({**config, "devices": devices}), *overrides], private_cohort=True)
     if not run.datamodule.cases(training=False):
         raise InputError(f"{cohort} has no scan to hold out. Fine-tuning needs at least two scans.")
-    run.prepare()
-    if not run.trainer.is_global_zero:
-        run.fit()
+    if run.config.prepare_only:
+        run.prepare()
         return run.output
-    run.datamodule.prepare_data()
-    before = run.evaluate(_PICTURES)
+    start = copy.deepcopy(run.model.network.state_dict())
     run.fit()
-    comparison = Comparison(run.model.scores, before, run.evaluate(_PICTURES))
+    if not run.trainer.is_global_zero:
+        return run.output
+    # The starting weights are scored last, when no other rank is kept waiting.
+    after = run.evaluate(_PICTURES)
+    run.model.network.load_state_dict(start)
+    comparison = Comparison(run.model.scores, run.evaluate(_PICTURES), after)
     report = comparison.write(run.work_folder, trained_scans=len(run.datamodule.cases(training=True)))
     run.write_bundle({"accuracy": comparison.verdict})
     print(f"{comparison.verdict}\nPictures: {report}")

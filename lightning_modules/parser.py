@@ -4,7 +4,6 @@ import json
 import re
 from argparse import ArgumentError
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from lightning.fabric.utilities.exceptions import MisconfigurationException
@@ -13,6 +12,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from clinmorph.errors import InputError
 from lightning_modules.base import BundleModule
 from lightning_modules.data import CohortDataModule
+from lightning_modules.privacy import without_absolute_paths, without_paths
 from lightning_modules.quiet import quiet
 
 _TRAINER_DEFAULTS = {
@@ -75,7 +75,12 @@ class Parser(LightningCLI):
         add("--stop_step", kind=int | None, text="Pause at this step of the schedule, and write the bundle.")
         add("--upload_pictures", kind=bool, default=False, text="Send overlays of held-out scans to W&B.")
         add("--prepare_only", kind=bool, default=False, text="Fill the cache of samples, and stop.")
-        add("--card", kind=dict[str, str | list[str]], default={}, text="Parts of the model card.")
+        add(
+            "--card",
+            kind=dict[str, str | list[str] | dict[str, str]],
+            default={},
+            text="Parts of the model card.",
+        )
 
     def _recipe(self) -> dict[str, Any]:
         """The config as plain values, without what belongs to this machine or may name a patient."""
@@ -87,10 +92,7 @@ class Parser(LightningCLI):
         }
         data = recipe["data"]["init_args"]
         data["cache"], data["workers"] = None, 0
-        for cohort in data["cohorts"]:
-            if self.private_cohort or Path(cohort["path"]).is_absolute():
-                cohort["path"] = "COHORT"
-        return recipe
+        return without_paths(recipe) if self.private_cohort else without_absolute_paths(recipe)
 
 
 def _cause(error: BaseException) -> str:

@@ -1,20 +1,24 @@
 """Logs, pictures and Weights & Biases. Internal."""
 
+import configparser
 import netrc
 import os
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlparse
 
+import yaml
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import RichProgressBar
 from lightning.pytorch.loggers import WandbLogger
 from PIL import Image
 
 from clinmorph.io.atomic import whole_file
-from clinmorph.zoo.catalogue import BUNDLE_FILES
+from clinmorph.zoo.catalogue import BUNDLE_FILES, RECIPE
 from lightning_modules.base import BundleModule
+from lightning_modules.privacy import without_paths
 
 
 class StepBar(RichProgressBar):
@@ -60,7 +64,7 @@ class Validation(Callback):
 
 def prepare_wandb(folder: Path) -> None:
     """Before a W&B run starts: never prompt, and send no console text, command line or source."""
-    if os.environ.get("WANDB_MODE") not in ("offline", "disabled", "dryrun") and not _has_account():
+    if _setting("mode") not in ("offline", "disabled", "dryrun") and not _has_account():
         os.environ["WANDB_MODE"] = "offline"
         print(
             f"No Weights & Biases login was found, so the run is kept offline in {folder}.", file=sys.stderr
@@ -72,13 +76,17 @@ def prepare_wandb(folder: Path) -> None:
 
 
 def finish_wandb(trainer: Trainer, bundle: Path, kind: str) -> None:
-    """Log the bundle's own files as an artifact, and close the run."""
+    """Log the bundle's own files as an artifact, its recipe without paths, and close the run."""
     for logger in _wandb_loggers(trainer):
         import wandb
 
         artifact = wandb.Artifact(kind, type="model")
         for name in BUNDLE_FILES:
-            if (bundle / name).is_file():
+            if name == RECIPE:
+                recipe = yaml.safe_load((bundle / name).read_text(encoding="utf-8"))
+                with artifact.new_file(name, encoding="utf-8") as file:
+                    yaml.safe_dump(without_paths(recipe), file, sort_keys=False)
+            elif (bundle / name).is_file():
                 artifact.add_file(str(bundle / name), name=name)
         logger.experiment.log_artifact(artifact)
         logger.experiment.finish()
@@ -89,10 +97,20 @@ def _wandb_loggers(trainer: Trainer) -> list[WandbLogger]:
 
 
 def _has_account() -> bool:
-    if any(os.environ.get(f"WANDB_{name}") for name in ("API_KEY", "IDENTITY_TOKEN_FILE", "SWEEP_ID")):
+    """W&B's own `login` would tell, but it may prompt or call the server."""
+    if any(map(_setting, ("api_key", "identity_token_file", "sweep_id"))):
         return True
-    server = urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai"))
-    try:
-        return bool({server.netloc, server.hostname} & set(netrc.netrc(os.environ.get("NETRC")).hosts))
-    except (OSError, netrc.NetrcParseError):
-        return False
+    server = urlparse(_setting("base_url") or "https://api.wandb.ai")
+    for path in [os.environ["NETRC"]] if os.environ.get("NETRC") else ["~/.netrc", "~/_netrc"]:
+        with suppress(OSError, netrc.NetrcParseError):
+            return bool({server.netloc, server.hostname} & set(netrc.netrc(os.path.expanduser(path)).hosts))
+    return False
+
+
+def _setting(name: str) -> str | None:
+    """From the environment, or else the files that `wandb login --host` and `wandb offline` write."""
+    folders = os.environ.get("WANDB_CONFIG_DIR", "~/.config/wandb"), "wandb", ".wandb"
+    files = configparser.ConfigParser(interpolation=None)
+    with suppress(configparser.Error, UnicodeError):
+        files.read([Path(folder, "settings").expanduser() for folder in folders], encoding="utf-8")
+    return os.environ.get(f"WANDB_{name.upper()}") or files.get("default", name, fallback=None)

@@ -1,6 +1,5 @@
 """The training entry point: a LightningCLI config in, a bundle out."""
 
-import copy
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from filelock import FileLock
 from lightning import Trainer
 from lightning.pytorch.callbacks import LearningRateMonitor, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
@@ -21,7 +21,9 @@ from lightning_modules.base import Measures, mean_measures
 from lightning_modules.callbacks import CHECKPOINTS_KEY, Checkpoints
 from lightning_modules.export import LabelCheckpoints, export_checkpoint, network_weights, read_checkpoint
 from lightning_modules.parser import Parser
+from lightning_modules.privacy import without_paths
 from lightning_modules.quiet import QuietRanks, quiet
+from lightning_modules.resuming import resumed_step
 
 __all__ = ["train"]
 
@@ -32,7 +34,7 @@ def train(arguments: Sequence[str]) -> Path:
     """Run `clinmorph train` with these arguments, and return the bundle's folder."""
     run = Run(arguments)
     if run.config.prepare_only:
-        run.datamodule.prepare_data()
+        run.prepare()
         return run.output
     run.fit()
     if run.trainer.is_global_zero:
@@ -48,6 +50,7 @@ class Run(Parser):
 
     def __init__(self, arguments: Sequence[str], private_cohort: bool = False) -> None:
         super().__init__(arguments, private_cohort)
+        self.plan.check(self.trainer)
         self.model.check_data(self.datamodule)
         checks.check_network(self.model.kind, self.recipe)
         self.start_hash = self._load_starting_weights()
@@ -57,7 +60,7 @@ class Run(Parser):
             "starting weights": self.start_hash,
         }
         self.last_step = self.config.stop_step or self.trainer.max_steps
-        self.first_step = checks.resumed_step(self.checkpoint, identity, self.last_step)
+        self.first_step = resumed_step(self.checkpoint, identity, self.last_step)
 
     def before_instantiate_classes(self) -> None:
         config = self.config
@@ -72,22 +75,23 @@ class Run(Parser):
 
         if config.devices is not None:
             config.trainer.devices = config.devices
-        for name, value in devices.fit_to_machine(vars(config.trainer)).items():
+        self.plan = (
+            devices.plan_without_training()
+            if config.prepare_only
+            else devices.fit_to_machine(vars(config.trainer))
+        )
+        for name, value in self.plan.changes.items():
             config.trainer[name] = value
         data = config.data.init_args
         data.cache = data.cache or str(self.work_folder / "cache")
-        loggers = config.trainer.logger
-        for logger in loggers if isinstance(loggers, list) else [loggers]:
+        for logger in _listed(config.trainer.logger):
             if getattr(logger, "class_path", "").endswith("WandbLogger"):
                 tracking.prepare_wandb(self.work_folder)
                 if logger.init_args.save_dir == ".":
                     logger.init_args.save_dir = str(self.work_folder)
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
-        config, given = self.config, self.config_init.trainer.logger
-        loggers = (
-            [] if given is None or isinstance(given, bool) else given if isinstance(given, list) else [given]
-        )
+        config, given = self.config, self.config_init.trainer
         label = {
             "model": self.model.kind,
             "recipe": self.recipe,
@@ -96,7 +100,7 @@ class Run(Parser):
         }
         self._label = LabelCheckpoints(label)
         callbacks = [
-            *(self.config_init.trainer.callbacks or []),
+            *_listed(given.callbacks),
             self._label,
             Checkpoints(self.checkpoint, config.checkpoint_steps, config.stop_step),
             tracking.Validation(self.work_folder / "pictures", config.upload_pictures),
@@ -107,16 +111,22 @@ class Run(Parser):
         ]
         return super().instantiate_trainer(
             callbacks=callbacks,
-            logger=[CSVLogger(self.work_folder, "logs"), *loggers],
+            logger=[CSVLogger(self.work_folder, "logs"), *_listed(given.logger)],
+            plugins=[*_listed(given.plugins), *self.plan.plugins],
             enable_checkpointing=any(isinstance(callback, ModelCheckpoint) for callback in callbacks),
             default_root_dir=self.work_folder,
         )
 
     def prepare(self) -> None:
-        """Check the cohorts and fill the cache, before any other process starts."""
+        """Check the cohorts and fill the cache, before the processes meet."""
         if not self.datamodule.cases(training=False):
             self.trainer.limit_val_batches = 0
         if not devices.is_launched_externally():
+            self.datamodule.prepare_data()
+            return
+        # One rank fills the cache. The others wait here, not in their process group, which would time out.
+        self.datamodule.cache_folder.mkdir(parents=True, exist_ok=True)
+        with FileLock(self.datamodule.cache_folder / ".lock"):
             self.datamodule.prepare_data()
 
     def fit(self) -> None:
@@ -125,9 +135,7 @@ class Run(Parser):
         if self.first_step and self.trainer.is_global_zero:
             print(f"Resuming from step {self.first_step} of {self.trainer.max_steps}, in {self.checkpoint}.")
         if self.first_step < self.last_step:
-            shared = copy.deepcopy(self.recipe)
-            for cohort in shared["data"]["init_args"]["cohorts"]:
-                del cohort["path"]
+            shared = without_paths(self.recipe)
             with quiet():
                 for logger in self.trainer.loggers[1:]:
                     logger.log_hyperparams({name: shared[name] for name in shared if name != "card"})
@@ -176,3 +184,8 @@ class Run(Parser):
             network, _, sha256 = load_network(start)
             set_weights(self.model.network, network.state_dict(), start)
         return sha256
+
+
+def _listed(setting: Any) -> list[Any]:
+    """The trainer takes one, a list, or a flag for its default."""
+    return setting if isinstance(setting, list) else [] if setting in (None, True, False) else [setting]

@@ -14,7 +14,10 @@ def finetune(
     cohort: Annotated[Path, typer.Argument(help="A folder or a table of raw scans, with labels or without.")],
     output: Annotated[Path, typer.Option("-o", "--output", help="The new bundle's folder.")],
     steps: Annotated[int, typer.Option(min=1, help="Training steps.")] = 300,
-    devices: Annotated[int, typer.Option(min=1, help="GPUs, or CPU processes if there is no GPU.")] = 1,
+    devices: Annotated[
+        int | None,
+        typer.Option(min=1, help="GPUs, or CPU processes if there is no GPU. Default: a --config's, or 1."),
+    ] = None,
     learning_rate: Annotated[
         float | None, typer.Option(help="The default is a tenth of the recipe's.")
     ] = None,
