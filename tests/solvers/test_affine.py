@@ -5,6 +5,7 @@ from scipy.spatial.transform import Rotation
 
 from clinmorph.atlas import Atlas, load_atlas
 from clinmorph.geometry import Grid, Mapping, Scan, resample
+from clinmorph.geometry.filters import shrink
 from clinmorph.geometry.grid import homogeneous
 from clinmorph.io import read_labels, read_scan
 from clinmorph.solvers.affine.search import align_affine
@@ -83,3 +84,15 @@ def test_a_2d_affine_is_recovered(rng):
     found = align_affine(Scan(resample(image, grid, grid, truth), grid), Atlas(Scan(image, grid)))
     points = grid.points_mm()[disc]
     assert np.linalg.norm(found(points) - truth(points), axis=-1).mean() < 0.3
+
+
+@pytest.mark.parametrize("name", ["patient04_study1_T2W", "patient03_study2_T2W"])
+def test_a_part_of_a_stack_or_a_striped_one_aligns_as_the_whole(shared_data, name):
+    """Bright scalp and fluid make T2 the likeliest contrast to have its scalp taken for the brain's edge."""
+    scan, atlas = read_scan(shared_data / f"ljubljana/{name}.nii.gz"), load_atlas()
+    scan = Scan(*shrink(scan.data, scan.grid, (1.8, 1.8, 6.6)))
+    whole, count = align_affine(scan, atlas), scan.grid.shape[2]
+    boxes = np.s_[:, :, count // 2 :], np.s_[:, :, : count * 3 // 5]
+    parts = [Scan(scan.data[box], scan.grid.cropped(box)) for box in boxes]
+    for spoiled in (*parts, Scan(scan.data * np.where(np.arange(count) % 2, 0.75, 1), scan.grid)):
+        assert distance_mm(align_affine(spoiled, atlas), whole) < 4

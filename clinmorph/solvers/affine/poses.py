@@ -15,6 +15,7 @@ from clinmorph.solvers.affine.target import Level
 
 _OUT_OF_PLANE = [2, 3, 4, 8, 9, 10]
 _TILT_DEGREES = 28
+_POINTS_FOR_A_SHARE = 1_000
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,12 @@ class Poses:
     def starting_at(cls, bases: list[np.ndarray], radius_mm: float) -> "Poses":
         return cls(np.array(bases), np.zeros((len(bases), PARAMETER_COUNT)), np.zeros(len(bases)), radius_mm)
 
+    @classmethod
+    def joined(cls, parts: list["Poses"]) -> "Poses":
+        fields = zip(*((part.bases, part.parameters, part.scores) for part in parts), strict=True)
+        bases, parameters, scores = map(np.concatenate, fields)
+        return cls(bases, parameters, scores, parts[0].radius_mm)
+
     def take(self, indices: list[int]) -> "Poses":
         return Poses(self.bases[indices], self.parameters[indices], self.scores[indices], self.radius_mm)
 
@@ -57,6 +64,14 @@ class Poses:
     def matrices(self) -> np.ndarray:
         pairs = zip(self.bases, self.parameters, strict=True)
         return np.array([pose_matrix(base, parameters, self.radius_mm) for base, parameters in pairs])
+
+    def shares_in_view(self, grid: Grid, level: Level) -> np.ndarray:
+        """How much of the level's points each pose puts inside a field of view."""
+        points = level.samples[0]
+        points = points[:: max(1, len(points) // _POINTS_FOR_A_SHARE) | 1]
+        matrices = self.matrices()[:, : grid.ndim]
+        placed = points @ matrices[:, :, :3].transpose(0, 2, 1) + matrices[:, None, :, 3]
+        return grid.contains(placed).mean(axis=1)
 
     def improve(self, volume: Volume, level: Level, stiffness: np.ndarray, evaluations: int) -> None:
         """`stiffness` is the cost of each parameter's square, over the radius. Negative means fixed."""

@@ -5,6 +5,7 @@ import numpy as np
 from clinmorph.atlas import Atlas
 from clinmorph.geometry import Mapping, Scan
 from clinmorph.geometry.rotations import nearest_rotation
+from clinmorph.geometry.slice_gains import with_even_slices
 from clinmorph.solvers.affine.kernels import PARAMETER_COUNT
 from clinmorph.solvers.affine.poses import Poses, better, mapping_of, nearby_rotations, square_rotations
 from clinmorph.solvers.affine.pyramid import Pyramid
@@ -19,6 +20,12 @@ _VERTEX_TO_CENTRE_MM = 80.0
 _CONVINCING_FIT, _CONVINCING_FIT_UPRIGHT = 0.55, 0.33  # a pose that the header supports needs less proof
 _SHAKEN_PARAMETERS = [1, 2, 3, 6, 8]  # forward, up, nod, size and height
 _SHAKE = 0.13  # of the brain's radius
+_VIEW_FORGIVEN = 0.8  # the power of the share in view that a score is divided by
+_LEAST_VIEW = 0.3
+_RIVAL_SCORE, _MOST_RIVALS = 0.8, 3  # a rival has this share of the best score
+# A brain this much larger than MNI152's is more often a scalp. It loses a share of its score, but stays
+# a rival, so that a large head or a wrong voxel size is still found.
+_OVERSIZE, _OVERSIZE_SCORE = (1.02, 1.1), 0.88
 
 
 def align_affine(scan: Scan, atlas: Atlas, rigid: bool = False) -> Mapping:
@@ -35,6 +42,7 @@ def align_affine(scan: Scan, atlas: Atlas, rigid: bool = False) -> Mapping:
     if search.fit_in_view(best) < convincing:
         tilted = [square @ tilt for square in square_rotations(ndim) for tilt in nearby_rotations(ndim)[1:]]
         best = better(best, search.shaken(search.best_of(tilted, finalists=12)))
+    best = search.judged_finely(best)
     search.improve(best, search.target.fine, _AFFINE_STIFFNESS, evaluations=14)
     pose = best.matrices()[0]
     if rigid:
@@ -48,7 +56,8 @@ class _Search:
     def __init__(self, scan: Scan, atlas: Atlas) -> None:
         self.target = affine_target(atlas)
         self.is_head = atlas.brain is not None
-        self.pyramid = Pyramid(scan, self.target)
+        self.pyramid = Pyramid(with_even_slices(scan), self.target)
+        self.fitted: list[Poses] = []
 
     def best_of(self, rotations: list[np.ndarray], finalists: int) -> Poses:
         poses = self._starts(rotations)
@@ -57,6 +66,7 @@ class _Search:
         self.improve(poses, self.target.coarse, _SIMILARITY_STIFFNESS, evaluations=3)
         poses = poses.best_distinct(finalists, 0.7 * self.target.coarse.spacing_mm)
         self.improve(poses, self.target.coarse, _AFFINE_STIFFNESS, evaluations=22)
+        self.fitted.append(poses)
         return poses.best()
 
     def shaken(self, pose: Poses) -> Poses:
@@ -67,6 +77,7 @@ class _Search:
             poses = pose.take([0] * len(moves))
             poses.parameters += moves
             self.improve(poses, self.target.coarse, _AFFINE_STIFFNESS, evaluations=14)
+            self.fitted.append(poses)
             winner = better(pose, poses.best())
             if winner is pose:
                 break
@@ -75,12 +86,34 @@ class _Search:
 
     def improve(self, poses: Poses, level: Level, stiffness: np.ndarray, evaluations: int) -> None:
         poses.improve(self.pyramid.at(level), level, stiffness, evaluations)
+        if not self.is_head:
+            return
+        # The score sums over what is in view, so it would reward drawing more of the atlas into a short
+        # stack. A little of that is kept: a sliver of the brain fits anywhere.
+        in_view = np.maximum(poses.shares_in_view(self.pyramid.grid, level), _LEAST_VIEW)
+        poses.scores /= in_view**_VIEW_FORGIVEN
+        if level is self.target.coarse:
+            sizes = np.cbrt(np.linalg.det(poses.matrices()[:, :, :3]))
+            poses.scores *= np.interp(sizes, _OVERSIZE, (1, _OVERSIZE_SCORE))
+
+    def judged_finely(self, best: Poses) -> Poses:
+        """`best`, or a close rival. Blurred, the scalp can pass for the brain's edge; in detail it cannot."""
+        if not self.is_head:
+            return best
+        fitted = Poses.joined(self.fitted)
+        close = fitted.take(np.flatnonzero(fitted.scores >= _RIVAL_SCORE * best.scores[0]).tolist())
+        rivals = close.best_distinct(_MOST_RIVALS, self.target.coarse.spacing_mm)
+        if len(rivals.scores) < 2:
+            return best
+        rivals = Poses.joined([best, rivals.take(list(range(1, len(rivals.scores))))])
+        self.improve(rivals, self.target.fine, _AFFINE_STIFFNESS, evaluations=2)
+        return better(rivals.take([0]), rivals.best())
 
     def fit_in_view(self, pose: Poses) -> float:
-        """The score, not lowered by the parts of the atlas that the scan does not cover."""
-        matrix, grid = pose.matrices()[0], self.pyramid.grid
-        points = self.target.coarse.samples[0] @ matrix[: grid.ndim, :3].T + matrix[: grid.ndim, 3]
-        return float(pose.scores[0] / max(grid.contains(points).mean(), 0.6))
+        """The score, not lowered by the parts of the target that the scan does not cover."""
+        if self.is_head:  # `improve` has seen to it
+            return float(pose.scores[0])
+        return float(pose.scores[0] / max(pose.shares_in_view(self.pyramid.grid, self.target.coarse)[0], 0.6))
 
     def _starts(self, rotations: list[np.ndarray]) -> Poses:
         points = self.pyramid.foreground_mm()
