@@ -24,7 +24,7 @@ from clinmorph.solvers.refinement.fit import Tissues, refine
 def variants(scan: Scan, atlas: Atlas) -> Iterator[tuple[str, Mapping]]:
     start = align_affine(scan, atlas)
     stack = slice_stack(scan, atlas, start)
-    tissues = Tissues(classify(stack, atlas, start, Options()), stack.grid, EMPHASIS)
+    tissues = Tissues(classify(stack, atlas, start, Options())[..., :-1].copy(), stack.grid, EMPHASIS)
     for name, levels, given in (
         ("The default", LEVELS, tissues),
         ("without the intensity term", [replace(level, intensity=0.0) for level in LEVELS], tissues),

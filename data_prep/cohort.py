@@ -22,19 +22,29 @@ class Cohort:
         path: a folder or a table.
         copies: samples prepared from each training scan. More give more variety, and more weight.
         slices: simulate thick slices: `clinical` slabs in any plane, or the `paper`'s one slice in seven.
-        synthesise: vary the anatomy and the contrast of labelled T1 scans, and strip some of their skull.
+        synthesise: make sick heads of any contrast from its labelled T1 scans.
+        label_maps: its files are whole-head label maps with FreeSurfer's ids. They are always synthesised.
+        visits: for the tissue network, its sequences of one visit must agree, in place of any labels.
+        held_out_copies: samples prepared from each held-out scan.
     """
 
     path: str
     copies: int = 4
     slices: Literal["none", "clinical", "paper"] = "none"
     synthesise: bool = False
+    label_maps: bool = False
+    visits: bool = False
+    held_out_copies: int = 1
+
+    def synthesises(self, case: Case) -> bool:
+        has_mask = bool(case.files.keys() & {"confidence", "lesions"})  # it would not follow the new head
+        return self.label_maps or (self.synthesise and "labels" in case.files and not has_mask)
 
 
 def split_cohort(cohort: Cohort, held_out: float) -> tuple[list[Case], list[Case]]:
     """Training and held-out cases: by the table's `split` column, or else a share of the patients."""
-    if cohort.copies < 1:
-        raise InputError(f"{cohort.path} needs at least one copy of each scan, not {cohort.copies}.")
+    if (fewest := min(cohort.copies, cohort.held_out_copies)) < 1:
+        raise InputError(f"{cohort.path} needs at least one copy of each scan, not {fewest}.")
     cases = read_cohort(cohort.path)
     splits = {case.id: case.fields.get("split", "train").lower() for case in cases}
     for name, split in splits.items():
@@ -45,6 +55,15 @@ def split_cohort(cohort: Cohort, held_out: float) -> tuple[list[Case], list[Case
     if len(held) == len(cases):
         raise InputError(f"{cohort.path} has no scan to train on: all are marked val or test.")
     return [case for case in cases if case.id not in held], [case for case in cases if case.id in held]
+
+
+def same_visit(case: Case, cases: list[Case]) -> list[Case]:
+    """The other scans of its visit: by a `visit` column, or else by the id less its last `_` part."""
+
+    def visit(one: Case) -> tuple[str, str]:
+        return _patient(one), one.fields.get("visit") or one.id.rpartition("_")[0] or one.id
+
+    return [other for other in cases if other.id != case.id and visit(other) == visit(case)]
 
 
 def _some_patients(cases: list[Case], share: float) -> set[str]:

@@ -1,21 +1,20 @@
-"""Prepared samples: simulated, affinely aligned, on the network's grid. Internal.
+"""A cohort's scans as data items, and the cache that holds them after the slow transforms. Internal.
 
-Simulation is slower than a training step, so it is done once and cached. A sample holds uint8 volumes:
-`image` and `confidence` (255 is 1), and `classes` (indices into `CLASSES`, or `UNKNOWN`).
+An item has `image` and `to_atlas`, the affine step's matrix. It may have `labels`, in Neuromorphometrics ids,
+and `image_weights`.
 """
 
 import hashlib
 import json
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from monai.transforms import Compose, CopyItemsd
+from monai.data import MetaTensor
 
 from clinmorph.atlas import load_atlas
-from clinmorph.atlas.labels import TISSUES, tissue_classes
+from clinmorph.atlas.labels import OUTER_FLUID_IDS, TISSUES, tissue_classes
 from clinmorph.atlas.model import NETWORK_GRID
 from clinmorph.errors import InputError, RegistrationError
 from clinmorph.geometry import Grid, Mapping, Scan, resample_labels
@@ -24,17 +23,14 @@ from clinmorph.geometry.grid import transform_points
 from clinmorph.io import read_labels, read_scan
 from clinmorph.io.atomic import whole_file
 from clinmorph.io.cohorts import Case
-from clinmorph.methods.sparsevm.inputs import network_grid, network_input
-from clinmorph.simulate import random_pose
+from clinmorph.methods.sparsevm.inputs import network_grid
 from clinmorph.solvers.affine.search import align_affine
-from data_prep.artefacts import RandArtefactsd
-from data_prep.cohort import Cohort
-from data_prep.patients import RandAnatomyd, RandContrastd, RandSkullStripd
-from data_prep.slices import RandSparseSlicesd
-from data_prep.volumes import as_labels, as_scan, as_volume
+from data_prep.base import Changes, Item
+from data_prep.label_maps import head_from_label_map
+from data_prep.volumes import as_array, as_labels, as_volume, grid_of
 
 # Part of every cached file's name, so that a cache of another format is never read.
-FORMAT_VERSION = 1
+CACHE_VERSION = 2
 
 # The four ventricles are one class, as in cohorts that have only a ventricle mask.
 CLASSES = tuple("ventricles" if "lateral" in name else name for name in TISSUES if "third" not in name)
@@ -45,30 +41,14 @@ CLASS_OF_TISSUE = np.array(
 
 _A_VENTRICLE_ID = 51
 _CROP_MARGIN_MM = 16.0
+_AFFINE = ".affine"
 
 Sample = dict[str, np.ndarray]
 
 
-@dataclass(frozen=True, eq=False)
-class Copy:
-    """A simulated scan, and the same head before its contrast and slices changed, with its classes."""
-
-    scan: Scan
-    clean: Scan
-    classes: np.ndarray | None
-    to_atlas: np.ndarray
-    seed: int
-
-    def classes_on(self, grid: Grid, to_grid: Mapping) -> np.ndarray:
-        if self.classes is None:
-            return np.full(grid.shape, UNKNOWN, np.uint8)
-        # Counted from 1, so that what lies out of view wraps round to UNKNOWN.
-        return resample_labels(self.classes + 1, self.clean.grid, grid, to_grid.inverse()) - 1
-
-
 def fingerprint(paths: Iterable[Path], *settings: Any) -> str:
-    """A name that changes with the files' content, the settings and the cache's format."""
-    digest = hashlib.sha256(json.dumps([FORMAT_VERSION, *settings]).encode())
+    """A name that changes with the files' content and the settings. Checkpoints store it, so it is fixed."""
+    digest = hashlib.sha256(json.dumps([1, *settings]).encode())
     for path in paths:
         if not path.exists():
             raise InputError(f"{path} does not exist.")
@@ -80,7 +60,7 @@ def fingerprint(paths: Iterable[Path], *settings: Any) -> str:
 
 def cached_affine(case: Case, scan: Scan, cache: Path) -> np.ndarray:
     """The matrix from the scan's world to the atlas's, found once for each image."""
-    path = cache / f"affine-{fingerprint([case.image], *case.choices.items())}.npy"
+    path = cache / f"affine-{fingerprint([case.image], CACHE_VERSION, *case.choices.items())}.npy"
     if not path.is_file():
         try:
             matrix = align_affine(scan, load_atlas()).affine
@@ -93,95 +73,84 @@ def cached_affine(case: Case, scan: Scan, cache: Path) -> np.ndarray:
     return np.load(path)
 
 
-def simulation(cohort: Cohort, has_labels: bool, training: bool) -> Compose:
-    """What turns a scan into one of its copies. Held-out scans get no artefacts and no new anatomy."""
-    synthesise = cohort.synthesise and has_labels
-    steps: list[Any] = [CopyItemsd("image", names="clean")]
-    if synthesise:
-        steps = [RandAnatomyd("image", prob=0.8 * training), *steps, RandContrastd("image")]
-    if cohort.slices == "paper":
-        steps.append(RandSparseSlicesd("image"))
-    elif cohort.slices == "clinical":
-        slabs = RandSparseSlicesd(
-            "image",
-            prob=0.93 if training else 1.0,
-            planes=("axial",) * 6 + ("coronal", "sagittal"),
-            spacing_mm=(3.5, 8.0),
-            thickness=(0.25, 1.0),
-            coverage_mm=(125.0, 220.0),
-            rotation_degrees=10.0,
-            scaling=0.0,
-        )
-        steps.append(slabs)
-    if training:
-        steps.append(RandArtefactsd("image"))
-    if synthesise:
-        steps.append(RandSkullStripd("image"))
-    return Compose(steps)
-
-
-def simulated_copies(
-    case: Case, cohort: Cohort, seeds: Iterable[int], training: bool, spacing_mm: float, cache: Path
-) -> Iterator[Copy]:
-    """One simulated copy of `case` for each seed, with voxels no finer than `spacing_mm`."""
+def scan_item(case: Case, spacing_mm: float, cache: Path) -> Changes:
+    """The box about the brain, with voxels no finer than `spacing_mm`."""
     scan = case.read_scan()
     if scan.grid.ndim != 3:
         raise InputError(f"{case.image} is a 2D image, but training needs 3D brain scans.")
     to_atlas = cached_affine(case, scan, cache)
     labels, weights = _labels(case, scan), _weights(case, scan)
-    if weights is not None:  # its mask belongs to these voxels, so they must stay where they are
-        cohort = replace(cohort, slices="none", synthesise=False)
-
     box = _box_about_brain(scan.grid, to_atlas)
     data, grid = shrink(scan.data[box], scan.grid.cropped(box), spacing_mm)
-    source = {"image": as_volume(data, grid)}
+    item: Changes = {"image": as_volume(data, grid), "to_atlas": to_atlas}
     if labels is not None:
         _check_labels(case, labels, scan.grid, to_atlas)
-        source["labels"] = as_volume(resample_labels(labels, scan.grid, grid), grid)
+        item["labels"] = as_volume(resample_labels(labels, scan.grid, grid), grid)
     if weights is not None:
-        weights = shrink(weights[box], scan.grid.cropped(box), spacing_mm)[0]
-
-    transform = simulation(cohort, "labels" in case.files, training)
-    for seed in seeds:
-        copy = transform.set_random_state(seed)(source)
-        classes = None if labels is None else _classes(as_labels(copy["labels"]))
-        simulated = replace(as_scan(copy["image"]), weights=weights)
-        yield Copy(simulated, as_scan(copy["clean"]), classes, to_atlas, seed)
+        item["image_weights"] = as_volume(shrink(weights[box], scan.grid.cropped(box), spacing_mm)[0], grid)
+    return item
 
 
-def prepare_samples(
-    case: Case, cohort: Cohort, seeds: Iterable[int], training: bool, spacing_mm: float, cache: Path
-) -> Iterator[Sample]:
-    """One sample of `case` for each seed."""
-    grid = network_grid(spacing_mm)
-    for copy in simulated_copies(case, cohort, seeds, training, spacing_mm, cache):
-        # The affine step errs by a few millimetres on real clinical scans, and the network must absorb it.
-        error = random_pose(np.random.default_rng(copy.seed), grid.centre_mm, 2.0, 0.035, 2.0)
-        mapping = Mapping.from_affine(error @ copy.to_atlas if training else copy.to_atlas)
-        image, confidence = network_input(copy.scan, mapping, spacing_mm)
-        classes = copy.classes_on(grid, mapping)
-        yield {"image": as_bytes(image), "confidence": as_bytes(confidence), "classes": classes}
+def label_map_item(case: Case, cache: Path) -> Changes:
+    """A head whose file is a label map. It has `outer`, the shares of the tissues about the brain."""
+    try:
+        scan, labels, outer = head_from_label_map(*read_labels(case.image))
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"{case.image} is no whole-head label map: {error}.") from error
+    to_atlas = cached_affine(case, scan, cache)
+    box = _box_about_brain(scan.grid, to_atlas)
+    volumes = {"image": scan.data[box], "labels": labels[box], "outer": outer[:, *box]}
+    return {"to_atlas": to_atlas, **{key: as_volume(volumes[key], scan.grid.cropped(box)) for key in volumes}}
 
 
-def as_bytes(values: np.ndarray) -> np.ndarray:
-    return np.rint(255 * np.clip(values, 0, 1)).astype(np.uint8)
+def as_arrays(item: Item) -> Sample:
+    """An item's volumes and arrays, ready to be stored."""
+    if "head" in item:
+        raise InputError("A chain that has SplitTissuesd needs RandSlabsd after it, to cut the slices.")
+    arrays = {str(key): value for key, value in item.items() if isinstance(value, np.ndarray)}
+    for key, value in item.items():
+        if isinstance(value, MetaTensor):
+            arrays |= {str(key): as_array(value), f"{key}{_AFFINE}": grid_of(value).affine}
+    return arrays
+
+
+def as_item(arrays: Sample) -> Changes:
+    item: Changes = {}
+    for key, value in arrays.items():
+        if f"{key}{_AFFINE}" in arrays:
+            item[key] = as_volume(value, Grid(value.shape[1:], arrays[f"{key}{_AFFINE}"]))
+        elif not key.endswith(_AFFINE):
+            item[key] = value
+    return item
+
+
+def classes_on(item: Item, grid: Grid) -> np.ndarray:
+    """The item's labels on a grid in its world, as indices into `CLASSES`, or `UNKNOWN`."""
+    if "labels" not in item:
+        return np.full(grid.shape, UNKNOWN, np.uint8)
+    # Counted from 1, so that what lies out of view wraps round to UNKNOWN.
+    return resample_labels(_classes(as_labels(item["labels"])) + 1, grid_of(item["labels"]), grid) - 1
+
+
+def labels_on(path: Path, grid: Grid) -> np.ndarray:
+    labels, own = read_labels(path)
+    return labels if own.matches(grid) else resample_labels(labels, own, grid)
 
 
 def _classes(labels: np.ndarray) -> np.ndarray:
-    return CLASS_OF_TISSUE[tissue_classes(labels)]
-
-
-def _companion(path: Path, scan: Scan) -> np.ndarray:
-    labels, grid = read_labels(path)
-    return labels if grid.matches(scan.grid) else resample_labels(labels, grid, scan.grid)
+    return CLASS_OF_TISSUE.take(tissue_classes(labels))
 
 
 def _labels(case: Case, scan: Scan) -> np.ndarray | None:
     if "labels" in case.files:
-        labels = _companion(case.files["labels"], scan)
-        return np.where(tissue_classes(labels) > 0, labels, 0).astype(np.uint8)
+        labels = labels_on(case.files["labels"], scan.grid)
+        is_known = (tissue_classes(labels) > 0) | np.isin(labels, OUTER_FLUID_IDS)
+        # Other ids of the protocol, such as vessels, lie inside the skull too.
+        return np.where(is_known, labels, OUTER_FLUID_IDS[0] * (labels > 0)).astype(np.uint8)
     if "ventricles" in case.files:
-        return (_companion(case.files["ventricles"], scan) > 0) * np.uint8(_A_VENTRICLE_ID)
+        return (labels_on(case.files["ventricles"], scan.grid) > 0) * np.uint8(_A_VENTRICLE_ID)
     return None
 
 
@@ -190,7 +159,7 @@ def _weights(case: Case, scan: Scan) -> np.ndarray | None:
     if "confidence" in case.files:
         weights = np.clip(read_scan(case.files["confidence"]).resample(scan.grid)[0], 0, 1)
     if "lesions" in case.files:
-        healthy = (_companion(case.files["lesions"], scan) == 0).astype(np.float32)
+        healthy = (labels_on(case.files["lesions"], scan.grid) == 0).astype(np.float32)
         weights = healthy if weights is None else weights * healthy
     return weights
 

@@ -1,45 +1,32 @@
 """MONAI dictionary transforms for thick slices: simulate them, and mark where they were acquired."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 from monai.config import KeysCollection
-from monai.transforms import MapTransform, RandomizableTransform
+from monai.data import MetaTensor
 from monai.utils import ensure_tuple
 
-from clinmorph.geometry import Grid, Scan, resample, resample_labels
-from clinmorph.simulate import PLANES, simulate_scan
-from data_prep.volumes import as_labels, as_scan, as_volume, grid_of
+from clinmorph.atlas.model import NETWORK_GRID
+from clinmorph.geometry import Grid, Mapping, Scan, resample, resample_labels
+from clinmorph.methods.sparsevm.inputs import network_grid, network_input
+from clinmorph.simulate import PLANES, random_pose, simulate_scan
+from data_prep.base import Changes, Item, Regridding, SeededRegridding, SeededTransform
+from data_prep.volumes import as_array, as_labels, as_scan, as_volume, grid_of
 
-__all__ = ["ConfidenceMaskd", "RandSparseSlicesd"]
+__all__ = ["ConfidenceMaskd", "RandPartialStackd", "RandPoseErrord", "RandSparseSlicesd"]
 
-
-class SeededTransform(RandomizableTransform, MapTransform):
-    """Applies `change` with probability `prob`. Its generator follows `set_random_state`, as MONAI's do."""
-
-    def __init__(self, keys: KeysCollection, prob: float, allow_missing_keys: bool = False) -> None:
-        MapTransform.__init__(self, keys, allow_missing_keys)
-        RandomizableTransform.__init__(self, prob)
-
-    def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
-        sample = dict(data)
-        self.randomize(None)
-        seed = int(self.R.randint(2**31))
-        if self._do_transform:
-            # Each key draws the same numbers, so that images of one head stay aligned.
-            for key in self.key_iterator(sample):
-                sample.update(self.change(key, data, np.random.default_rng(seed)))
-        return sample
-
-    def change(
-        self, key: Hashable, sample: Mapping[Hashable, Any], rng: np.random.Generator
-    ) -> dict[Hashable, Any]:
-        """The entries that replace those of `sample`."""
-        raise NotImplementedError
+_FEWEST_SLICES = 3
 
 
-class RandSparseSlicesd(SeededTransform):
+def checked_planes(planes: Sequence[str]) -> tuple[str, ...]:
+    names = ensure_tuple(planes)
+    if not names or not set(names) <= set(PLANES):
+        raise ValueError(f"Planes are axial, coronal or sagittal, not {planes!r}.")
+    return names
+
+
+class RandSparseSlicesd(SeededRegridding):
     """Turn dense images into thick-slice scans. The defaults are the recipe of Lewis et al. 2020.
 
     The slices are tilted and the head stays where it is in the world, so other keys remain valid. A scan
@@ -70,16 +57,13 @@ class RandSparseSlicesd(SeededTransform):
         allow_missing_keys: bool = False,
     ) -> None:
         super().__init__(keys, prob, allow_missing_keys)
-        self.label_keys, self.planes = ensure_tuple(label_keys), ensure_tuple(planes)
-        if not self.planes or not set(self.planes) <= set(PLANES):
-            raise ValueError(f"Planes are axial, coronal or sagittal, not {planes!r}.")
+        self.label_keys, self.planes = ensure_tuple(label_keys), checked_planes(planes)
+        self.needs = self.label_keys
         self.spacing_mm, self.thickness, self.coverage_mm = spacing_mm, thickness, coverage_mm
         self.rotation_degrees, self.scaling, self.shift_mm = rotation_degrees, scaling, shift_mm
         self.motion = motion
 
-    def change(
-        self, key: Hashable, sample: Mapping[Hashable, Any], rng: np.random.Generator
-    ) -> dict[Hashable, Any]:
+    def change(self, key: Hashable, sample: Item, rng: np.random.Generator) -> Changes:
         scan, spacing_mm = as_scan(sample[key]), rng.uniform(*self.spacing_mm)
         box, step = [slice(None)] * 3, 1
         if scan.slice_axis is None or scan.grid.spacing_mm[scan.slice_axis] < 2.5:
@@ -98,7 +82,7 @@ class RandSparseSlicesd(SeededTransform):
         changed = {key: as_volume(scan.data[tuple(box)], grid)}
         for name in self.label_keys:
             changed[name] = as_volume(
-                resample_labels(as_labels(sample[name]), grid_of(sample[name]), grid), grid
+                resample_labels(as_labels(sample[name]), grid_of(sample[name]), grid), grid, sample[name]
             )
         return changed
 
@@ -119,23 +103,99 @@ class RandSparseSlicesd(SeededTransform):
         return Scan(scan.data, Grid(scan.grid.shape, simulation.pose @ scan.grid.affine), scan.slice_axis)
 
 
-class ConfidenceMaskd(MapTransform):
-    """Interpolate scans to isotropic voxels, and add `<key>_confidence`: 1 on acquired slices, 0 between."""
+class RandPartialStackd(SeededRegridding):
+    """Keep only the first or the last slices, a share `kept` of them. Other volumes on that grid follow."""
 
     def __init__(
-        self, keys: KeysCollection, spacing_mm: float = 1.0, allow_missing_keys: bool = False
+        self, keys: KeysCollection, prob: float = 0.15, kept: tuple[float, float] = (0.5, 0.9)
+    ) -> None:
+        super().__init__(keys, prob)
+        self.kept = kept
+
+    def change(self, key: Hashable, sample: Item, rng: np.random.Generator) -> Changes:
+        scan, box = as_scan(sample[key]), [slice(None)] * 3
+        axis = int(np.abs(scan.grid.directions[2]).argmax()) if scan.slice_axis is None else scan.slice_axis
+        count = max(round(scan.grid.shape[axis] * rng.uniform(*self.kept)), _FEWEST_SLICES)
+        box[axis] = slice(count) if rng.random() < 0.5 else slice(-count, None)
+        return {
+            name: as_volume(as_array(volume)[:, *box], scan.grid.cropped(box), volume)
+            for name, volume in sample.items()
+            if isinstance(volume, MetaTensor) and volume.ndim == 4 and grid_of(volume).matches(scan.grid)
+        }
+
+
+class RandPoseErrord(SeededTransform):
+    """Spoil a 4x4 scan-to-atlas matrix, as the affine step errs on real scans. The limits are an axis's."""
+
+    def __init__(
+        self,
+        keys: KeysCollection = "to_atlas",
+        prob: float = 1.0,
+        rotation_degrees: float = 2.0,
+        scaling: float = 0.035,
+        shift_mm: float = 2.0,
+    ) -> None:
+        super().__init__(keys, prob)
+        self.limits = rotation_degrees, scaling, shift_mm
+
+    def change(self, key: Hashable, sample: Item, rng: np.random.Generator) -> Changes:
+        return {key: random_pose(rng, NETWORK_GRID.centre_mm, *self.limits) @ np.asarray(sample[key])}
+
+
+class ConfidenceMaskd(Regridding):
+    """Interpolate scans to isotropic voxels, and add `<key>_confidence`: 1 on acquired slices, 0 between.
+
+    The scan keeps its place in the world. `<key>_weights`, if there, multiplies the mask.
+
+    Args:
+        affine_key: the key of a 4x4 scan-to-atlas matrix. With it the voxels are those of the networks' grid
+            about the atlas's brain, and the intensities run from 0 to 1, as the networks expect.
+    """
+
+    def __init__(
+        self,
+        keys: KeysCollection,
+        spacing_mm: float = 1.0,
+        allow_missing_keys: bool = False,
+        affine_key: Hashable | None = None,
     ) -> None:
         super().__init__(keys, allow_missing_keys)
-        self.spacing_mm = spacing_mm
+        self.spacing_mm, self.affine_key = float(spacing_mm), affine_key
+        self.needs = () if affine_key is None else (affine_key,)
 
-    def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
-        sample = dict(data)
+    def __call__(self, data: Item) -> Changes:
+        sample, masks = dict(data), {}
         for key in self.key_iterator(dict(data)):
-            scan = as_scan(sample[key])
-            # From the first voxel's centre, so that slices a whole number of voxels apart fall on voxels.
-            ratios = self.spacing_mm / scan.grid.spacing_mm
-            shape = np.floor((np.array(scan.grid.shape) - 1) / ratios + 1e-3) + 1
-            grid = Grid(tuple(shape), scan.grid.affine @ np.diag([*ratios, 1]))
-            sample[key] = as_volume(resample(scan.data, scan.grid, grid), grid)
-            sample[f"{key}_confidence"] = as_volume(scan.confidence(grid), grid)
+            scan = weighted_scan(data, key)
+            if self.affine_key is None:
+                grid = self._own_grid(scan.grid)
+                image, masks[key] = scan.resample(grid)
+            else:
+                to_atlas, grid = np.asarray(data[self.affine_key]), network_grid(self.spacing_mm)
+                image, masks[key] = network_input(scan, Mapping.from_affine(to_atlas), self.spacing_mm)
+                grid = Grid(grid.shape, np.linalg.inv(to_atlas) @ grid.affine)
+            sample[key] = as_volume(image, grid)
+        sample = self.traced(data, sample)
+        for key, mask in masks.items():
+            sample[f"{key}_confidence"] = as_volume(mask, grid_of(sample[key]), sample[key])
         return sample
+
+    def _own_grid(self, grid: Grid) -> Grid:
+        """From the first voxel's centre, so that slices a whole number of voxels apart fall on voxels."""
+        ratios = self.spacing_mm / grid.spacing_mm
+        shape = np.floor((np.array(grid.shape) - 1) / ratios + 1e-3) + 1
+        return Grid(tuple(shape), grid.affine @ np.diag([*ratios, 1]))
+
+
+def weighted_scan(sample: Item, key: Hashable) -> Scan:
+    """A key's scan, with the weights in `<key>_weights`, which may lie on another grid."""
+    scan = as_scan(sample[key])
+    if f"{key}_weights" not in sample:
+        return scan
+    weights = as_scan(sample[f"{key}_weights"])
+    is_same = weights.grid.matches(scan.grid)
+    return Scan(
+        scan.data,
+        scan.grid,
+        weights=weights.data if is_same else resample(weights.data, weights.grid, scan.grid),
+    )

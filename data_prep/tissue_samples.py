@@ -1,4 +1,7 @@
-"""Cached slice stacks for the tissue network, and the crops that a step draws from them. Internal."""
+"""Stacks of slices for the tissue network, and the crops that a step draws from them. Internal.
+
+A stack's slices are its first axis, and its other axes follow the atlas's.
+"""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -7,36 +10,34 @@ import numpy as np
 
 import clinmorph
 from clinmorph.atlas import load_atlas
-from clinmorph.atlas.labels import TISSUES, tissue_classes
+from clinmorph.atlas.labels import TISSUE_IDS, TISSUES, tissue_classes
 from clinmorph.errors import InputError
-from clinmorph.geometry import Grid, Mapping, resample_labels
-from clinmorph.io import read_labels
+from clinmorph.geometry import Grid, Mapping, Scan, resample, resample_labels
+from clinmorph.geometry.filters import shrink
 from clinmorph.io.cohorts import Case
-from clinmorph.methods.auto.slice_stack import BRIGHTEST, neighbours, network_input, slice_stack, slices_first
-from clinmorph.simulate import random_pose
-from data_prep.pool import UNKNOWN, Sample, cached_affine
-from data_prep.synthesis import Head, degrade, paint_contrast, slab_stack
+from clinmorph.methods.auto.slice_stack import (
+    PIXEL_MM,
+    brain_at_one,
+    neighbours,
+    network_input,
+    slice_stack,
+    slices_first,
+)
+from clinmorph.methods.auto.whole_scan import contrast_of, whole_scan_input
+from clinmorph.solvers.affine.rigid import align_rigid
+from data_prep.base import Changes, Item
+from data_prep.pool import UNKNOWN, Sample, cached_affine, labels_on
+from data_prep.volumes import as_labels, as_scan, as_volume, grid_of
 
 _LATERAL, _MIDLINE = TISSUES.index("lateral ventricle"), TISSUES.index("third and fourth ventricle")
-_IMAGE_SCALE = 255 / BRIGHTEST
 _HELD_OUT_SLICES = 12
+_THICK_MM = (4.0, 7.5)
+_CLASS_OF_ID = np.append(tissue_classes(np.arange(UNKNOWN)), np.uint8(UNKNOWN))
+_ID_OF_CLASS = np.full(UNKNOWN + 1, UNKNOWN, np.uint8)
+_ID_OF_CLASS[: len(TISSUES)] = [ids[0] for ids in TISSUE_IDS.values()]
 
 
-def synthetic_stacks(case: Case, seeds: Sequence[int], training: bool, cache: Path) -> Iterator[Sample]:
-    """For a labelled T1 head: one stack of slab components a seed."""
-    if "labels" not in case.files:
-        raise InputError(f"{case.image} has no labels, so no contrast can be synthesised from it.")
-    scan = case.read_scan()
-    head = Head.of(scan, _labels_on(case.files["labels"], scan.grid))
-    to_atlas = cached_affine(case, scan, cache)
-    for seed in seeds:
-        yield {
-            **slab_stack(head, to_atlas, np.random.default_rng(seed), training),
-            "labelled": np.array(True),
-        }
-
-
-def real_stack(case: Case, training: bool) -> Sample:
+def real_stack(case: Case, training: bool) -> Changes:
     """A scan's own slices. Where it has no labels, the registered atlas's stand in.
 
     A held-out scan is registered on intensities alone, so that its score owes nothing to the network.
@@ -53,86 +54,147 @@ def real_stack(case: Case, training: bool) -> Sample:
         raise InputError(
             f"{case.image} does not register, so remove it from the cohort. {result.quality.reasons[0]}"
         )
-    stack = slice_stack(result.scan, result.atlas, result.start)
-    assert stack.slice_axis is not None and result.atlas.labels is not None
-    grid = slices_first(stack.grid, stack.slice_axis)
+    image, grid = _slices(result.scan, result.start)
+    assert result.atlas.labels is not None
     classes = tissue_classes(resample_labels(result.atlas.labels, result.atlas.grid, grid, result.mapping))
     if "labels" in case.files:
-        given = tissue_classes(_labels_on(case.files["labels"], grid))
+        given = tissue_classes(labels_on(case.files["labels"], grid))
         if np.mean(given[classes > 0] == classes[classes > 0]) < 0.3:
             raise InputError(f"{case.files['labels']} does not match its scan in Neuromorphometrics ids.")
         classes = given
     elif "ventricles" in case.files:
-        is_ventricle = _labels_on(case.files["ventricles"], grid) > 0
+        is_ventricle = labels_on(case.files["ventricles"], grid) > 0
         classes[np.isin(classes, (_LATERAL, _MIDLINE)) & ~is_ventricle] = UNKNOWN
         classes[is_ventricle & (classes != _MIDLINE)] = _LATERAL
     return {
-        "image": np.rint(np.moveaxis(stack.data, stack.slice_axis, 0) * _IMAGE_SCALE).astype(np.uint8),
-        "classes": classes,
-        "placement": result.start.affine @ grid.affine,
-        "spacing_mm": grid.spacing_mm,
+        "image": as_volume(image, grid),
+        "labels": as_volume(_ID_OF_CLASS[classes], grid),
+        "to_atlas": result.start.affine,
         "labelled": np.array("labels" in case.files),
     }
 
 
-def training_crops(sample: Sample, count: int, side: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """Square crops of random slices, each in its own contrast: `image` is (count, side, side, 19)."""
-    sample = _padded(sample, side)
-    slices, height, width = sample["classes"].shape
-    # The deep structures are small and lie in few slices, so those are drawn more often.
-    deep = (sample["classes"][:, ::2, ::2] >= _LATERAL).sum(axis=(1, 2))
-    chances = np.sqrt(deep / max(deep.max(), 1)) + 0.4
+def visit_stacks(case: Case, others: Sequence[Case], seeds: Sequence[int], cache: Path) -> Iterator[Changes]:
+    """For each seed, a scan and `other`, another sequence of its visit, on the same thicker slices."""
+    scan = case.read_scan()
+    to_atlas = cached_affine(case, scan, cache)
+    image, grid = _slices(scan, Mapping.from_affine(to_atlas))
+    aligned = []
+    for sequence in (other.read_scan() for other in others):
+        to_sequence = align_rigid(scan, sequence)
+        in_view = resample(np.ones(sequence.grid.shape, bool), sequence.grid, grid, to_sequence)
+        aligned.append(
+            (resample(*shrink(sequence.data, sequence.grid, PIXEL_MM), grid, to_sequence), in_view)
+        )
+    for rng in map(np.random.default_rng, seeds):
+        other, in_view = aligned[rng.integers(len(aligned))] if aligned else (image, np.ones_like(image))
+        shared = np.flatnonzero(in_view.mean(axis=(1, 2)) >= 0.97 * in_view.mean(axis=(1, 2)).max())
+        box = np.s_[shared[0] : shared[-1] + 1, :, :]
+        pair, thick = shrink(
+            np.stack([image, other], -1)[box], grid.cropped(box), [rng.uniform(*_THICK_MM), 0, 0]
+        )
+        yield {
+            "image": as_volume(pair[..., 0], thick),
+            "other": as_volume(pair[..., 1], thick),
+            "to_atlas": to_atlas,
+        }
+
+
+def stack_sample(item: Item) -> Sample:
+    """A finished item as arrays. `images` has one stack, or a visit's two; `labels` may be `UNKNOWN`."""
+    grid, affine = grid_of(item["image"]), Mapping.from_affine(np.asarray(item["to_atlas"]))
+    volumes = [item[key] for key in ("other", "labels", "lesions") if key in item]
+    if not np.allclose(grid.spacing_mm[1:], PIXEL_MM) or not all(grid.matches(grid_of(v)) for v in volumes):
+        raise InputError(
+            f"The tissue network needs image and labels on one stack of slices with {PIXEL_MM} mm pixels, "
+            "as RandSlabsd cuts from a labelled T1 scan. No later transform may change one's grid alone."
+        )
+    unknown = np.full(grid.shape, UNKNOWN, np.uint8)
+    scans = [as_scan(item[key]) for key in ("image", "other") if key in item]
+    return {
+        "images": np.stack([brain_at_one(scan.data, grid, load_atlas(), affine) for scan in scans]),
+        "labels": as_labels(item["labels"]) if "labels" in item else unknown,
+        "lesions": as_labels(item["lesions"]) if "lesions" in item else unknown,
+        "affine": grid.affine,
+        "to_atlas": affine.affine,
+        "labelled": item.get("labelled", np.array("labels" in item)),
+    }
+
+
+def training_crops(sample: Sample, count: int, side: int, rng: np.random.Generator) -> Sample:
+    """Square crops of random slices: `image` is (count, side, side, 32). A visit's come in pairs."""
+    stack = _Stack(sample, side, mirrored=rng.random() < 0.5)
+    slices, height, width = stack.grid.shape
+    # The deep structures are small and lie in few slices, so those are drawn more often, as are lesions.
+    classes, lesions = _CLASS_OF_ID[stack.labels[:, ::4, ::4]], stack.lesions[:, ::4, ::4]
+    deep = ((classes == _LATERAL) + 0.5 * (classes >= _LATERAL) + 0.2 * (lesions == 1)).sum(axis=(1, 2))
+    chances = np.sqrt(deep / max(deep.max(), 1)) + 0.2
+    if len(stack.scans) > 1:
+        chances = 1.2 - np.abs(np.linspace(-1, 1, slices))
     crops = []
-    for index in rng.choice(slices, count, p=chances / chances.sum()):
+    for index in rng.choice(slices, count // len(stack.scans), p=chances / chances.sum()):
         top, left = (int(rng.integers(0, n - side + 1)) for n in (height, width))
-        crops.append(_crop(sample, int(index), slice(top, top + side), slice(left, left + side), rng, True))
-    return _stacked(crops)
+        triple = stack.triples[index].copy()
+        if rng.random() < 0.04:  # as at the end of a stack
+            triple[rng.choice([0, 2])] = index
+        crops += stack.crops(triple, slice(top, top + side), slice(left, left + side))
+    return _joined(crops, sample)
 
 
-def held_out_slices(sample: Sample) -> dict[str, np.ndarray]:
-    """Whole slices, evenly spread, the same at every call."""
-    sample = _padded(sample, 0)
-    indices = np.unique(np.linspace(0, len(sample["classes"]) - 1, _HELD_OUT_SLICES + 2)[1:-1].astype(int))
-    rng = np.random.default_rng(int(sample["classes"].sum()))
-    return _stacked([_crop(sample, int(index), slice(None), slice(None), rng, False) for index in indices])
+def held_out_slices(sample: Sample) -> Sample:
+    """Whole slices, evenly spread."""
+    stack = _Stack(sample, 0, mirrored=False)
+    indices = np.unique(np.linspace(0, stack.grid.shape[0] - 1, _HELD_OUT_SLICES + 2)[1:-1].astype(int))
+    crops = [
+        crop for index in indices for crop in stack.crops(stack.triples[index], slice(None), slice(None))
+    ]
+    return _joined(crops, sample)
 
 
-def _crop(
-    sample: Sample, index: int, rows: slice, columns: slice, rng: np.random.Generator, training: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    in_atlas = Grid(sample["classes"].shape, sample["placement"])
-    triple = neighbours(Grid(in_atlas.shape, np.diag([*sample["spacing_mm"], 1])))[index]
-    if training and rng.random() < 0.06:  # as at the end of a stack
-        triple[rng.choice([0, 2])] = index
-    if "components" in sample:
-        image = paint_contrast(sample["components"][triple, :, rows, columns], sample["levels"], rng)
-    else:
-        image = sample["image"][triple, rows, columns] / np.float32(_IMAGE_SCALE)
-        image = degrade(image, rng) if training else image
-    # The affine step errs by a few millimetres on real scans, and the network must not trust it further.
-    error = random_pose(rng, in_atlas.centre_mm, 3.0, 0.04, 3.0) if training else np.eye(4)
-    plane = in_atlas.cropped((slice(index, index + 1), rows, columns))
-    inputs = network_input(np.moveaxis(image, 0, -1)[None], plane, load_atlas(), Mapping.from_affine(error))
-    return inputs[0], sample["classes"][index, rows, columns]
-
-
-def _stacked(crops: list[tuple[np.ndarray, np.ndarray]]) -> dict[str, np.ndarray]:
-    return {"image": np.stack([crop[0] for crop in crops]), "classes": np.stack([crop[1] for crop in crops])}
-
-
-def _padded(sample: Sample, side: int) -> Sample:
+class _Stack:
     """Slices at least `side` across; without one, a multiple of 8 across."""
-    missing = [max(side - n, 0) if side else -n % 8 for n in sample["classes"].shape[1:]]
-    if not any(missing):
-        return sample
-    padded = dict(sample)
-    for name, fill in (("components", 0), ("image", 0), ("classes", UNKNOWN)):
-        if name in sample:
-            widths = [(0, 0)] * (sample[name].ndim - 2) + [(0, n) for n in missing]
-            padded[name] = np.pad(sample[name], widths, constant_values=fill)
-    return padded
+
+    def __init__(self, sample: Sample, side: int, mirrored: bool) -> None:
+        missing = [max(side - n, 0) if side else -n % 8 for n in sample["labels"].shape[1:]]
+        volumes = [*sample["images"], sample["labels"], sample["lesions"]]
+        if any(missing):
+            widths = [(0, 0), *((0, n) for n in missing)]
+            volumes = [np.pad(v, widths, constant_values=UNKNOWN * (v.dtype == np.uint8)) for v in volumes]
+        self.grid, to_atlas = Grid(volumes[0].shape, sample["affine"]), sample["to_atlas"]
+        if mirrored:  # the mirror image is a head too
+            across = np.abs(to_atlas[0, :3] @ self.grid.directions).argmax()
+            flips = tuple(slice(None, None, -1 if axis == across else 1) for axis in range(3))
+            self.grid, to_atlas = self.grid.cropped(flips), np.diag([-1.0, 1, 1, 1]) @ to_atlas
+            volumes = [volume[flips] for volume in volumes]
+        *images, self.labels, self.lesions = volumes
+        self.scans, self.affine = [Scan(image, self.grid) for image in images], Mapping.from_affine(to_atlas)
+        self.contrasts = [contrast_of(scan, load_atlas(), self.affine) for scan in self.scans]
+        self.triples = neighbours(self.grid)
+
+    def crops(self, triple: np.ndarray, rows: slice, columns: slice) -> list[Sample]:
+        index = triple[1]
+        plane = self.grid.cropped((slice(index, index + 1), rows, columns))
+        truth = {
+            "classes": _CLASS_OF_ID[self.labels[index, rows, columns]],
+            "lesions": self.lesions[index, rows, columns],
+        }
+        crops = []
+        for scan, contrast in zip(self.scans, self.contrasts, strict=True):
+            slices = np.moveaxis(scan.data[triple, rows, columns], 0, -1)[None]
+            parts = (
+                network_input(slices, plane, load_atlas(), self.affine),
+                whole_scan_input(scan, contrast, plane, self.affine),
+            )
+            crops.append({"image": np.concatenate(parts, -1)[0], **truth})
+        return crops
 
 
-def _labels_on(path: Path, grid: Grid) -> np.ndarray:
-    labels, own = read_labels(path)
-    return labels if own.matches(grid) else resample_labels(labels, own, grid)
+def _joined(crops: list[Sample], sample: Sample) -> Sample:
+    arrays = {name: np.stack([crop[name] for crop in crops]) for name in crops[0]}
+    return {**arrays, "paired": np.array(len(sample["images"]) > 1), "labelled": sample["labelled"]}
+
+
+def _slices(scan: Scan, affine: Mapping) -> tuple[np.ndarray, Grid]:
+    stack = slice_stack(scan, load_atlas(), affine)
+    assert stack.slice_axis is not None
+    return np.moveaxis(stack.data, stack.slice_axis, 0), slices_first(stack.grid, stack.slice_axis)

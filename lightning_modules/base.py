@@ -1,15 +1,16 @@
 """What every trainable model shares: the optimiser, logging, validation and the checkpoint's label."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import torch
-from lightning import LightningModule
+from lightning import Callback, LightningModule
 from torch import Tensor, nn
 
 from clinmorph.errors import RegistrationError
+from lightning_modules.averaging import MovingAverage
 from lightning_modules.optimiser import AdamWithMuon
 
 __all__ = ["BundleModule"]
@@ -29,6 +30,8 @@ class BundleModule(LightningModule):
         weight_decay: AdamW's decoupled decay.
         adam_eps: Adam's epsilon.
         muon_ratio: if positive, hidden convolutions are trained by Muon, at this multiple of the rate.
+        average_decay: if positive, validation and the bundle get a moving average of the weights, with this
+            decay a step. A run that is stopped half way then gives nearly what a shorter schedule would.
     """
 
     #: The kind of model, a key of `clinmorph.zoo.models.MODELS`.
@@ -47,12 +50,15 @@ class BundleModule(LightningModule):
         weight_decay: float = 0.0,
         adam_eps: float = 1e-8,
         muon_ratio: float = 0.0,
+        average_decay: float = 0.0,
     ) -> None:
         super().__init__()
         self.network = network
         self.learning_rate, self.warmup_steps, self.final_rate = learning_rate, warmup_steps, final_rate
         self.weight_decay, self.adam_eps, self.muon_ratio = weight_decay, adam_eps, muon_ratio
+        self.average_decay = average_decay
         self._measured: dict[int, Measures] = {}
+        self._constants: list[str] = []
 
     @property
     def input_shape(self) -> tuple[int, ...]:
@@ -77,6 +83,26 @@ class BundleModule(LightningModule):
 
     def check_data(self, data: Any) -> None:
         """Raise `InputError` if the DataModule does not suit this model."""
+
+    def set_constants(self, **values: np.ndarray | Tensor) -> None:
+        """Attributes that follow the module to its device. DDP would send buffers out at every step."""
+        for name, value in values.items():
+            setattr(
+                self,
+                name,
+                value
+                if isinstance(value, Tensor)
+                else torch.from_numpy(np.array(value, np.float32, order="C")),
+            )
+        self._constants += values
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        for name in self._constants:
+            setattr(self, name, fn(getattr(self, name)))
+        return super()._apply(fn, recurse)
+
+    def configure_callbacks(self) -> list[Callback]:
+        return [MovingAverage(self.average_decay)] if self.average_decay else []
 
     def forward(self, image: Tensor) -> Tensor:
         return self.network(image)

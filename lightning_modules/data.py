@@ -1,7 +1,6 @@
-"""The DataModule: cohorts, a cached pool of samples, and a seeded stream of augmented examples."""
+"""The DataModule: cohorts, their chain of transforms, and the cache of its slow half."""
 
 import hashlib
-import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,15 +10,27 @@ import numpy as np
 from lightning import LightningDataModule
 from rich.console import Console
 from rich.progress import track
-from torch.utils.data import DataLoader, Dataset, IterableDataset, get_worker_info
+from torch.utils.data import DataLoader
 
 from clinmorph.errors import InputError
+from clinmorph.geometry import Mapping
 from clinmorph.io.atomic import whole_file
 from clinmorph.io.cohorts import Case
+from clinmorph.methods.flowreg.inputs import as_levels
+from clinmorph.methods.sparsevm.inputs import network_grid
+from data_prep import default_chains, pool
+from data_prep.arrays import map_arrays
+from data_prep.base import Changes, Item
+from data_prep.chain import Chain, Step
 from data_prep.cohort import Cohort, split_cohort
-from data_prep.pool import Sample, fingerprint, prepare_samples
+from data_prep.heads import FINE_MM, is_t1
+from data_prep.pool import Sample, fingerprint
+from data_prep.volumes import as_array, as_labels, as_mapping, grid_of
+from lightning_modules.stream import HeldOut, Stream
 
 __all__ = ["CohortDataModule"]
+
+_TEACHER_STRIDE = 2
 
 
 @dataclass(frozen=True)
@@ -46,7 +57,16 @@ class CohortDataModule(LightningDataModule):
         workers: loader processes for each device.
         held_out: the share of patients held out of a cohort that has no `val` split.
         seed: the order and the augmentation of the examples.
+        anatomy: the transforms that make each cached copy of a head that is synthesised.
+        painting: those that paint such a copy, at every step.
+        preparation: those that make each cached copy of any other scan.
+        transforms: those that finish every sample, at every step. Held-out samples skip the random ones.
     """
+
+    default_transforms: Sequence[Step] = (
+        default_chains.step("RandPoseErrord", "to_atlas"),
+        default_chains.step("ConfidenceMaskd", affine_key="to_atlas", spacing_mm="@spacing_mm"),
+    )
 
     def __init__(
         self,
@@ -57,6 +77,10 @@ class CohortDataModule(LightningDataModule):
         workers: int = 0,
         held_out: float = 0.2,
         seed: int = 0,
+        anatomy: list[dict[str, Any]] | None = None,
+        painting: list[dict[str, Any]] | None = None,
+        preparation: list[dict[str, Any]] | None = None,
+        transforms: list[dict[str, Any]] | None = None,
     ) -> None:
         super().__init__()
         if not cohorts:
@@ -68,35 +92,58 @@ class CohortDataModule(LightningDataModule):
             )
         self.cohorts, self.cache, self.spacing_mm = cohorts, cache, float(spacing_mm)
         self.batch_size, self.workers, self.held_out, self.seed = batch_size, workers, held_out, seed
+        steps = {
+            "anatomy": anatomy,
+            "painting": painting,
+            "preparation": preparation,
+            "transforms": transforms,
+        }
+        self._listed = {name: listed for name, listed in steps.items() if listed is not None}
+        for name, listed in self._listed.items():
+            self._chain(name, listed)  # a misspelt step is refused now
+        self._painting = self._chain("painting", self._listed.get("painting", default_chains.painting()))
+        self._transforms = self._chain("transforms", self._listed.get("transforms", self.default_transforms))
         self._entries: list[_Entry] = []
 
     @classmethod
     def for_cohort(cls, arguments: dict[str, Any], cohort: str) -> dict[str, Any]:
         """A recipe's arguments, changed to fine-tune on a user's scans as they are."""
-        return {**arguments, "cohorts": [{"path": cohort}]}
+        return {**arguments, "cohorts": [{"path": cohort}], "anatomy": None, "painting": None}
 
     def samples(self, case: Case, cohort: Cohort, seeds: Sequence[int], training: bool) -> Iterator[Sample]:
-        """The slow part: one dictionary of arrays for each seed. The result is cached."""
-        return prepare_samples(case, cohort, seeds, training, self.spacing_mm, self.cache_folder)
+        """One finished sample a seed. If a subclass replaces this, its samples are cached as they are."""
+        for seed, item in zip(seeds, self._slow_items(case, cohort, seeds, training), strict=True):
+            yield self._painted(item, np.random.default_rng(seed), training)
 
     def sample_settings(self) -> list[Any]:
         """Plain values that `samples` depends on. They are part of the cached files' names."""
         return [type(self).samples.__qualname__, self.spacing_mm]
 
     def example(self, sample: Sample, rng: np.random.Generator | None) -> dict[str, Any]:
-        """The quick part, at every step: flip, shift and gamma. A held-out sample has no `rng`."""
+        """A sample as the module takes it, after a flip and a gamma. A held-out sample has no `rng`."""
         levels = np.linspace(0, 1, 256, dtype=np.float32)
         if rng is not None:
-            flip, shift = rng.choice([-1, 1]), tuple(rng.integers(-1, 2, 3) * (self.spacing_mm < 3))
-            sample = {name: np.roll(volume[::flip], shift, (0, 1, 2)) for name, volume in sample.items()}
+            # The atlas is not symmetric, so a teacher's field cannot be mirrored.
+            if rng.random() < 0.5 and "teacher_mm" not in sample:
+                sample = {name: volume[::-1].copy() for name, volume in sample.items()}
             levels = levels ** np.float32(np.exp(rng.uniform(-0.25, 0.25)))
+        coarse = network_grid(_TEACHER_STRIDE * self.spacing_mm)
         return {
             "image": levels.take(sample["image"])[None],
             "confidence": sample["confidence"][None] * np.float32(1 / 255),
             "classes": sample["classes"][None],
+            "teacher_mm": sample.get("teacher_mm", np.zeros((3, *coarse.shape), np.float32)),
+            "has_teacher": "teacher_mm" in sample,
             # For a module's own random choices, which then do not depend on the number of devices.
             "seed": 0 if rng is None else int(rng.integers(2**31)),
         }
+
+    def example_of(self, path: Path, rng: np.random.Generator | None) -> dict[str, Any]:
+        """The quick half of the chain, on a cached file. A held-out one is painted the same every time."""
+        sample = map_arrays(path)
+        if not self._caches_finished_samples:
+            sample = self._painted(pool.as_item(sample), rng or np.random.default_rng(_seed(path)), bool(rng))
+        return self.example(sample, rng)
 
     @property
     def cache_folder(self) -> Path:
@@ -112,26 +159,102 @@ class CohortDataModule(LightningDataModule):
 
     def identity(self) -> str:
         """Changes with the files, the split and the settings. A checkpoint resumes only under its own."""
-        names = [path.name for training in (True, False) for path in self.sample_paths(training)]
-        return fingerprint([], sorted(names), self.seed)
+        names = []
+        for entry in self._plan():
+            case, cohort = entry.case, entry.cohort
+            settings = [*self.sample_settings(), sorted(case.files), cohort.slices, cohort.synthesise]
+            name = fingerprint(_files(case), *settings, entry.training, *case.choices.items())
+            names += [f"{name}-{copy}.npz" for copy in range(len(entry.paths))]
+        return fingerprint([], sorted(names), self.seed, *([self._listed] if self._listed else []))
 
     def prepare_data(self) -> None:
+        # One sample of each cohort goes through the whole chain first, so that a fault in it shows at once.
+        for entry in {entry.cohort: entry for entry in reversed(self._plan())}.values():
+            self._prepare(entry)
+            self.example_of(entry.paths[0], np.random.default_rng(0))
         unfinished = [entry for entry in self._plan() if not all(map(Path.is_file, entry.paths))]
-        if not unfinished:
-            return
-        for entry in track(unfinished, f"Preparing {len(unfinished)} scans", console=Console(stderr=True)):
-            paths = [path for path in entry.paths if not path.is_file()]
-            seeds = [int(hashlib.sha256(path.name.encode()).hexdigest()[:7], 16) for path in paths]
-            samples = self.samples(entry.case, entry.cohort, seeds, entry.training)
-            for path, sample in zip(paths, samples, strict=True):
-                with whole_file(path) as partial:
-                    np.savez(partial, allow_pickle=False, **sample)
+        if unfinished:
+            for entry in track(
+                unfinished, f"Preparing {len(unfinished)} scans", console=Console(stderr=True)
+            ):
+                self._prepare(entry)
 
     def train_dataloader(self) -> DataLoader[Any]:
-        return DataLoader(_Stream(self), batch_size=self.batch_size, num_workers=self.workers)
+        return DataLoader(Stream(self), batch_size=self.batch_size, num_workers=self.workers)
 
     def val_dataloader(self) -> DataLoader[Any]:
-        return DataLoader(_HeldOut(self), batch_size=1)
+        return DataLoader(HeldOut(self), batch_size=1)
+
+    @property
+    def _caches_finished_samples(self) -> bool:
+        return type(self).samples is not CohortDataModule.samples
+
+    def _chain(self, name: str, steps: Sequence[Step]) -> Chain:
+        return Chain(name, steps, {"spacing_mm": self.spacing_mm})
+
+    def _slow_steps(self, case: Case, cohort: Cohort, training: bool, synthesised: bool) -> list[Step]:
+        if synthesised:
+            return self._listed.get("anatomy", default_chains.anatomy(cohort.slices))
+        # A mask belongs to the scan's own voxels, so by default they stay where they are.
+        slices = "none" if case.files.keys() & {"confidence", "lesions"} else cohort.slices
+        steps = self._listed.get("preparation", default_chains.preparation(slices))
+        return [step for step in steps if training or not step["_target_"].endswith("RandArtefactsd")]
+
+    def _slow_settings(self, case: Case, cohort: Cohort, training: bool) -> list[Any]:
+        """What `_slow_items` depends on. Synthesised heads are the same for every network."""
+        synthesised = cohort.synthesises(case)
+        steps = self._slow_steps(case, cohort, training, synthesised)
+        return [steps, cohort.label_maps] if synthesised else [steps, self.spacing_mm]
+
+    def _slow_items(
+        self, case: Case, cohort: Cohort, seeds: Sequence[int], training: bool
+    ) -> Iterator[Changes]:
+        synthesised = cohort.synthesises(case)
+        if cohort.label_maps:
+            item = pool.label_map_item(case, self.cache_folder)
+        else:
+            item = pool.scan_item(case, FINE_MM if synthesised else self.spacing_mm, self.cache_folder)
+        # Only a T1 scan can be painted. Any other keeps its contrast.
+        synthesised = synthesised and is_t1(as_array(item["image"])[0], as_labels(item["labels"]))
+        steps = self._slow_steps(case, cohort, training, synthesised)
+        chain = self._chain("anatomy" if synthesised else "preparation", steps)
+        item = chain.before_chance(item)
+        return (chain.after_chance(item, np.random.default_rng(seed)) for seed in seeds)
+
+    def _painted(self, item: Item, rng: np.random.Generator, training: bool) -> Sample:
+        if "tissues" in item:
+            item = self._painting(item, rng)
+        return self._finished(self._transforms(item, rng if training else None))
+
+    def _finished(self, item: Item) -> Sample:
+        """Uint8 volumes on the network's grid: `image` and `confidence`, where 255 is 1, and `classes`."""
+        grid = grid_of(item["image"])
+        if "image_confidence" not in item or grid.shape != network_grid(self.spacing_mm).shape:
+            raise InputError(
+                "data.transforms must leave the image on the network's grid. It needs {_target_: "
+                'ConfidenceMaskd, keys: image, affine_key: to_atlas, spacing_mm: "@spacing_mm"}.'
+            )
+        sample = {
+            "image": as_levels(as_array(item["image"])[0]),
+            "confidence": as_levels(as_array(item["image_confidence"])[0]),
+            "classes": pool.classes_on(item, grid),
+        }
+        if "teacher" in item:
+            taught = Mapping.from_affine(item["to_atlas"]).inverse().then(as_mapping(item["teacher"]))
+            field_mm = taught.displacement_mm(network_grid(_TEACHER_STRIDE * self.spacing_mm))
+            sample["teacher_mm"] = np.moveaxis(field_mm, -1, 0).copy()
+        return sample
+
+    def _prepare(self, entry: _Entry) -> None:
+        paths = [path for path in entry.paths if not path.is_file()]
+        if not paths:
+            return
+        arguments = entry.case, entry.cohort, [_seed(path) for path in paths], entry.training
+        finished = self._caches_finished_samples
+        samples = self.samples(*arguments) if finished else map(pool.as_arrays, self._slow_items(*arguments))
+        for path, sample in zip(paths, samples, strict=True):
+            with whole_file(path) as partial:
+                np.savez(partial, allow_pickle=False, **sample)
 
     def _plan(self) -> list[_Entry]:
         if not self._entries:
@@ -144,46 +267,18 @@ class CohortDataModule(LightningDataModule):
         return self._entries
 
     def _entry(self, case: Case, cohort: Cohort, training: bool) -> _Entry:
-        settings = [*self.sample_settings(), sorted(case.files), cohort.slices, cohort.synthesise, training]
-        settings += case.choices.items()
-        name = fingerprint([case.image, *(case.files[kind] for kind in sorted(case.files))], *settings)
-        copies = range(cohort.copies if training else 1)
+        settings = [pool.CACHE_VERSION, sorted(case.files), *case.choices.items()]
+        settings += self._slow_settings(case, cohort, training)
+        if self._caches_finished_samples:
+            settings += [*self.sample_settings(), self._listed, cohort.slices, cohort.synthesise, training]
+        name = fingerprint(_files(case), *settings)
+        copies = range(cohort.copies if training else cohort.held_out_copies)
         return _Entry(case, cohort, training, tuple(self.cache_folder / f"{name}-{n}.npz" for n in copies))
 
 
-def _read(path: Path) -> Sample:
-    with np.load(path) as arrays:
-        return dict(arrays)
+def _files(case: Case) -> list[Path]:
+    return [case.image, *(case.files[kind] for kind in sorted(case.files))]
 
 
-class _Stream(IterableDataset[dict[str, Any]]):
-    """Endless examples. A step takes the next few of one shared sequence, a batch for each device."""
-
-    def __init__(self, data: CohortDataModule) -> None:
-        self.data, self.paths, trainer = data, data.sample_paths(training=True), data.trainer
-        self.rank, self.ranks, self.first_batch = 0, 1, 0
-        if trainer is not None:
-            self.rank, self.ranks = trainer.global_rank, trainer.world_size
-            self.first_batch = trainer.global_step * trainer.accumulate_grad_batches
-
-    def __iter__(self) -> Iterator[dict[str, Any]]:
-        worker, size, seed = get_worker_info(), self.data.batch_size, self.data.seed
-        offset, stride = (0, 1) if worker is None else (worker.id, worker.num_workers)
-        for batch in itertools.count(self.first_batch + offset, stride):
-            first = (batch * self.ranks + self.rank) * size
-            for number in range(first, first + size):
-                epoch, place = divmod(number, len(self.paths))
-                index = int(np.random.default_rng([seed, 0, epoch]).permutation(len(self.paths))[place])
-                rng = np.random.default_rng([seed, 1, number])
-                yield {**self.data.example(_read(self.paths[index]), rng), "index": index}
-
-
-class _HeldOut(Dataset[dict[str, Any]]):
-    def __init__(self, data: CohortDataModule) -> None:
-        self.data, self.paths = data, data.sample_paths(training=False)
-
-    def __len__(self) -> int:
-        return len(self.paths)
-
-    def __getitem__(self, index: int) -> dict[str, Any]:
-        return {**self.data.example(_read(self.paths[index]), None), "index": index}
+def _seed(path: Path) -> int:
+    return int(hashlib.sha256(path.name.encode()).hexdigest()[:7], 16)

@@ -35,7 +35,7 @@ _GROUP_WEIGHTS = (2.0, 1.0, 1.0, 1.0, 0.5)
 
 
 class _FlowRegModule(BundleModule):
-    """The atlas as buffers, and the Dice term that labelled scans add."""
+    """The atlas as constants, and the Dice term that labelled scans add."""
 
     fixed: Tensor
     region: Tensor
@@ -51,12 +51,8 @@ class _FlowRegModule(BundleModule):
         shipped = load_atlas()
         assert shipped.tissues is not None
         groups = resample(shipped.tissues, shipped.grid, atlas.grid) @ table[CLASS_OF_TISSUE] / 255
-        buffers = {"fixed": atlas.image, "region": atlas.region, "window": atlas.window}
-        buffers |= {"atlas_groups": np.moveaxis(groups, -1, 0), "groups_of_class": table}
-        for name, values in buffers.items():
-            self.register_buffer(
-                name, torch.from_numpy(np.array(values, np.float32, order="C")), persistent=False
-            )
+        self.set_constants(fixed=atlas.image, region=atlas.region, window=atlas.window)
+        self.set_constants(atlas_groups=np.moveaxis(groups, -1, 0), groups_of_class=table)
 
     def settings(self) -> dict[str, Any]:
         return {"shape": list(self.atlas.grid.shape), "spacing_mm": self.atlas.grid.spacing_mm.tolist()}
@@ -91,6 +87,8 @@ class FlowRegAModule(_FlowRegModule):
         voxel_mm: the spacing of the network's input along each axis.
         voxel_stride: the loss is taken at every so many voxels of the brain.
         dice_weight: the weight of a Dice term for scans that have labels. The paper has none.
+        teacher_weight: the weight of the mean distance, in millimetres, from the affine nearest to the
+            teacher's field, or else from the affine step's. The paper has none.
     """
 
     kind = "flowreg_a"
@@ -104,6 +102,7 @@ class FlowRegAModule(_FlowRegModule):
         voxel_mm: Sequence[float] = (0.9, 0.9, 3.0),
         voxel_stride: int = 1,
         dice_weight: float = 0.0,
+        teacher_weight: float = 0.0,
         **kwargs: Any,
     ) -> None:
         if not isinstance(network, FlowRegA):
@@ -113,11 +112,10 @@ class FlowRegAModule(_FlowRegModule):
                 f"voxel_mm (three) and voxel_stride must be positive, not {voxel_mm} and {voxel_stride}."
             )
         super().__init__(network, fixed_image(network.shape, voxel_mm), dice_weight, **kwargs)
-        self.voxel_mm = list(voxel_mm)
+        self.voxel_mm, self.teacher_weight = list(voxel_mm), teacher_weight
         voxels = np.flatnonzero(self.atlas.region)[::voxel_stride]
         points = (2 * np.stack(np.unravel_index(voxels, network.shape), -1) + 1) / network.shape - 1
-        self.register_buffer("voxels", torch.from_numpy(voxels.copy()), persistent=False)
-        self.register_buffer("points", torch.from_numpy(points).float(), persistent=False)
+        self.set_constants(voxels=torch.from_numpy(voxels.copy()), points=points)
 
     @property
     def input_shape(self) -> tuple[int, ...]:
@@ -137,35 +135,46 @@ class FlowRegAModule(_FlowRegModule):
         matrices = self._matrices(batch)
         with torch.autocast(self.device.type, enabled=False):
             correlation, *labels = self._compare(batch, matrices)
-            return {"correlation": correlation} | (
-                {"dice": self._dice_loss(*labels)} if self.dice_weight else {}
-            )
+            terms = {"correlation": correlation}
+            if self.dice_weight:
+                terms["dice"] = self._dice_loss(*labels)
+            if self.teacher_weight:
+                terms["teacher"] = self.teacher_weight * self._teacher_distance_mm(batch, matrices)
+        return terms
 
     def measures(self, batch: Batch) -> Measures:
         matrices = self._matrices(batch)
         with torch.autocast(self.device.type, enabled=False):
             correlation, *labels = self._compare(batch, matrices)
-            return {"similarity": 1 - float(correlation), **self._overlap(*labels)}
+            distance_mm = float(self._teacher_distance_mm(batch, matrices))
+            return {"similarity": 1 - float(correlation), "teacher_mm": distance_mm, **self._overlap(*labels)}
 
     def picture(self, batch: Batch) -> np.ndarray:
         volumes = torch.cat([batch["image"], self._groups(batch["classes"][:, 0])[:, :1]], 1)
         return self._picture(*warp_affine(volumes, self._matrices(batch))[0])
 
     def _matrices(self, batch: Batch) -> Tensor:
-        """(batch, 3, 4), from the atlas to the stored sample: the prediction, then the example's pose."""
-        pose = batch["pose"][:, :3]
-        moving = warp_affine(batch["image"], pose)
+        """(examples x poses, 3, 4), from the atlas to the stored sample: the prediction, then the pose."""
+        pose = batch["pose"].view(-1, 4, 4)[:, :3]
+        moving = warp_affine(batch["image"].repeat_interleave(len(pose) // len(batch["image"]), 0), pose)
         parameters = self.network(torch.cat([self.fixed.expand_as(moving), moving], 1) * self.window)
         with torch.autocast(self.device.type, enabled=False):
             return pose + pose[:, :, :3] @ parameters.view(-1, 3, 4)
 
+    def _teacher_distance_mm(self, batch: Batch, matrices: Tensor) -> Tensor:
+        errors = matrices.unflatten(0, (len(batch["target"]), -1)) - batch["target"][:, None, :3]
+        half_extents_mm = self.points.new_tensor(np.multiply(self.network.shape, self.voxel_mm) / 2)
+        errors_mm = (self.points[::7] @ errors[..., :3].mT + errors[..., None, :, 3]) * half_extents_mm
+        return (errors_mm.square().sum(-1) + 0.01).sqrt().mean()
+
     def _compare(self, batch: Batch, matrices: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """At the loss's points: the correlation loss, the atlas's groups, the scan's, and their weights."""
         moved = self.points @ matrices[:, :, :3].mT + matrices[:, None, :, 3]
-        grid = moved.flip(-1)[:, None, None]
+        grid = moved.flip(-1).unflatten(0, (len(batch["image"]), -1))[:, :, None]
 
         def sampled(volumes: Tensor, at: Tensor) -> Tensor:
-            return functional.grid_sample(volumes, at, padding_mode="border", align_corners=False).flatten(2)
+            values = functional.grid_sample(volumes, at, padding_mode="border", align_corners=False)
+            return values.transpose(1, 2).flatten(0, 1).flatten(2)
 
         masks = torch.cat([batch["confidence"], batch["classes"] != UNKNOWN], 1)
         confidence, is_known = sampled(masks, grid.detach()).split(1, dim=1)

@@ -1,14 +1,13 @@
 """Examples for FlowReg: rigidly aligned volumes for A, and affinely aligned axial slices for O."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from clinmorph.errors import InputError
-from clinmorph.geometry import Mapping, resample
+from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.grid import homogeneous, transform_points
-from clinmorph.io.cohorts import Case
 from clinmorph.methods.flowreg.inputs import (
     FixedImage,
     as_levels,
@@ -19,71 +18,106 @@ from clinmorph.methods.flowreg.inputs import (
 )
 from clinmorph.methods.sparsevm.inputs import network_grid
 from clinmorph.simulate import random_pose
+from data_prep.base import Item
 from data_prep.cohort import Cohort
-from data_prep.pool import Sample, simulated_copies
+from data_prep.pool import Sample, classes_on
+from data_prep.slabs import SHARES
+from data_prep.slices import weighted_scan
+from data_prep.volumes import as_array, as_mapping, grid_of
 from lightning_modules.data import CohortDataModule
 
 __all__ = ["AxialSlices", "RigidVolumes"]
 
+_FIT_STRIDE = 13
 _LEVELS = np.linspace(0, 1, 256, dtype=np.float32)
 
 
 class RigidVolumes(CohortDataModule):
     """FlowReg-A's data. The network sees `image`, and the loss is taken on `comparable`.
 
-    That is the same head before its contrast and slices were simulated, in the atlas's intensities.
+    That is a synthesised head's T1 image, or else the scan in the atlas's intensities.
 
     Args:
         shape: the volumes' shape, which must be the network's.
         voxel_mm: their spacing along each axis. `spacing_mm` is only that of the simulation.
+        poses: how many misalignments of one scan an example holds.
     """
+
+    default_transforms = ()
 
     def __init__(
         self,
         cohorts: list[Cohort],
         shape: Sequence[int] = (256, 256, 55),
         voxel_mm: Sequence[float] = (0.9, 0.9, 3.0),
+        poses: int = 1,
         **kwargs: Any,
     ) -> None:
         super().__init__(cohorts, **kwargs)
-        self.shape, self.voxel_mm = list(shape), list(voxel_mm)
+        if poses < 1:
+            raise InputError(f"An example needs at least one pose, not {poses}.")
+        self.shape, self.voxel_mm, self.poses = list(shape), list(voxel_mm), poses
 
     def sample_settings(self) -> list[Any]:
-        return [*super().sample_settings(), self.shape, self.voxel_mm]
+        name, spacing_mm = super().sample_settings()
+        return [name.replace("CohortDataModule", "RigidVolumes"), spacing_mm, self.shape, self.voxel_mm]
 
-    def samples(self, case: Case, cohort: Cohort, seeds: Sequence[int], training: bool) -> Iterator[Sample]:
+    def _finished(self, item: Item) -> Sample:
         fixed = fixed_image(self.shape, self.voxel_mm)
-        grid = fixed.grid
-        for copy in simulated_copies(case, cohort, seeds, training, self.spacing_mm, self.cache_folder):
-            rigid = Mapping.from_affine(_rigid_part(copy.to_atlas, grid.centre_mm))
-            stretch = rigid.inverse().then(Mapping.from_affine(copy.to_atlas))
-            clean = as_levels(scaled_volume(copy.clean, rigid, grid, fixed.region))
-            confidence = copy.clean.confidence(grid, rigid.inverse())
+        grid, scan, to_atlas = fixed.grid, weighted_scan(item, "image"), np.asarray(item["to_atlas"])
+        rigid = Mapping.from_affine(_rigid_part(to_atlas, grid.centre_mm))
+        in_scan = Grid(grid.shape, rigid.inverse().affine @ grid.affine)
+        image = as_levels(scaled_volume(scan, rigid, grid, fixed.region))
+        confidence = scan.confidence(in_scan)
+        if "tissues" in item:
+            t1 = Scan(as_array(item["tissues"])[SHARES.index("t1")], grid_of(item["tissues"]))
+            comparable = as_levels(scaled_volume(t1, rigid, grid, fixed.region))
+        else:
+            stretch = rigid.inverse().then(Mapping.from_affine(to_atlas))
             atlas, region = (resample(volume, grid, grid, stretch) for volume in (fixed.image, fixed.region))
-            yield {
-                "image": as_levels(scaled_volume(copy.scan, rigid, grid, fixed.region)),
-                "comparable": as_levels(contrast_table(clean, atlas, confidence * region)[clean]),
-                "confidence": as_levels(confidence),
-                "classes": copy.classes_on(grid, rigid),
-            }
+            comparable = as_levels(contrast_table(image, atlas, confidence * region)[image])
+        volumes = {"image": image, "comparable": comparable, "confidence": as_levels(confidence)}
+        if "teacher" in item:  # the affine nearest to its field
+            points_mm = in_scan.to_world(np.argwhere(fixed.region)[::_FIT_STRIDE])
+            ones = np.ones((len(points_mm), 1))
+            fit = np.linalg.lstsq(np.hstack([points_mm, ones]), as_mapping(item["teacher"])(points_mm))[0]
+            to_atlas = homogeneous(fit[:3].T, fit[3])
+        centred = homogeneous(np.diag(self._half_extents_mm), grid.centre_mm)
+        target = np.linalg.inv(centred) @ rigid.affine @ np.linalg.inv(to_atlas) @ centred
+        return {**volumes, "classes": classes_on(item, in_scan), "target": target}
 
     def example(self, sample: Sample, rng: np.random.Generator | None) -> dict[str, Any]:
-        """`pose` is a further misalignment for the module to apply, in half-extents about the centre."""
-        flip, gamma, pose = 1, 1.0, np.eye(4)
+        """Matrices are in half-extents about the centre.
+
+        Each `pose` is a further misalignment for the module to apply. `target` is the right answer, from the
+        atlas to the volumes as they are here.
+        """
+        flip, gamma, poses = 1, 1.0, [np.eye(4)]
         if rng is not None:
             flip, gamma = rng.choice([-1, 1]), float(np.exp(rng.uniform(-0.3, 0.3)))
-            pose = random_pose(rng, np.zeros(3), 3.0, 0.05, 2.5)
-            pose[:3, :3] += rng.uniform(-0.015, 0.015, (3, 3)) + rng.uniform(-0.04, 0.04) * np.eye(3)
-            half_extents_mm = np.append(np.multiply(self.shape, self.voxel_mm) / 2, 1)
-            pose = pose * half_extents_mm / half_extents_mm[:, None]
-        volumes = {name: volume[None, ::flip] for name, volume in sample.items()}
+            poses = [self._pose(rng) for _ in range(self.poses)]
+        volumes = {
+            name: sample[name][None, ::flip] for name in ("image", "comparable", "confidence", "classes")
+        }
+        mirror = np.diag([flip, 1, 1, 1])
         return {
             "image": (_LEVELS**gamma).take(volumes["image"]),
             "comparable": _LEVELS.take(volumes["comparable"]),
             "confidence": _LEVELS.take(volumes["confidence"]),
             "classes": volumes["classes"].copy(),
-            "pose": pose.astype(np.float32),
+            "pose": np.array(poses, np.float32),
+            "target": (mirror @ sample.get("target", np.eye(4)) @ mirror).astype(np.float32),
         }
+
+    @property
+    def _half_extents_mm(self) -> np.ndarray:
+        return np.multiply(self.shape, self.voxel_mm) / 2
+
+    def _pose(self, rng: np.random.Generator) -> np.ndarray:
+        pose = random_pose(rng, np.zeros(3), 3.0, 0.05, 2.5)
+        pose[:3, :3] += rng.uniform(-0.015, 0.015, (3, 3)) + rng.uniform(-0.04, 0.04) * np.eye(3)
+        half_extents_mm = np.append(self._half_extents_mm, 1)
+        return pose * half_extents_mm / half_extents_mm[:, None]
 
 
 class AxialSlices(CohortDataModule):
@@ -103,12 +137,10 @@ class AxialSlices(CohortDataModule):
 
     def example(self, sample: Sample, rng: np.random.Generator | None) -> dict[str, Any]:
         if rng is None:
-            return dict(sample)
+            return {name: sample[name] for name in ("image", "confidence", "classes")}
         fixed = slice_stack(self.spacing_mm)
-        flip, shift = rng.choice([-1, 1]), tuple(rng.integers(-1, 2, 3) * (self.spacing_mm < 3))
-        levels, confidence, classes = (
-            np.roll(sample[name][::flip], shift, (0, 1, 2)) for name in ("image", "confidence", "classes")
-        )
+        flip = rng.choice([-1, 1])
+        levels, confidence, classes = (sample[name][::flip] for name in ("image", "confidence", "classes"))
         acquired = (confidence[::4, ::4] * fixed.region[::4, ::4]).sum(axis=(0, 1)) + 1.0
         slices = rng.choice(
             len(acquired), self.slices, self.slices > len(acquired), acquired / acquired.sum()

@@ -10,6 +10,7 @@ import yaml
 
 from clinmorph.errors import InputError
 from clinmorph.zoo.catalogue import INFERENCE, RECIPE, read_json
+from data_prep.chain import refuse_foreign_steps
 from lightning_modules.base import BundleModule
 from lightning_modules.data import CohortDataModule
 
@@ -40,6 +41,7 @@ def bundle_config(folder: Path, cohort: str | os.PathLike[str]) -> dict[str, Any
     arguments = dict(read_json(folder / INFERENCE)["network_def"])
     model["init_args"]["network"] = {"class_path": arguments.pop("_target_"), "init_args": arguments}
     _check_classes([model, data, trainer], folder)
+    refuse_foreign_steps([model, data, trainer], folder / RECIPE)
     our_class(model, BundleModule, folder)
     data_class = our_class(data, CohortDataModule, folder)
     data["init_args"] = {**data_class.for_cohort(data["init_args"], os.fspath(cohort)), "cache": None}

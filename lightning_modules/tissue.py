@@ -1,53 +1,41 @@
 """Training of the tissue network that guides `--method auto`."""
 
-from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from clinmorph.atlas.labels import TISSUES
 from clinmorph.errors import InputError
-from clinmorph.io.cohorts import Case
 from clinmorph.networks.tissue import CLASS_COUNT, SLICE_CHANNELS, TissueNet
-from data_prep.cohort import Cohort
-from data_prep.pool import UNKNOWN, Sample
-from data_prep.tissue_samples import held_out_slices, real_stack, synthetic_stacks, training_crops
+from data_prep.pool import UNKNOWN
 from lightning_modules.base import Batch, BundleModule, Measures
-from lightning_modules.data import CohortDataModule
 from lightning_modules.pictures import overlay
+from lightning_modules.tissue_data import SliceDataModule
 
 __all__ = ["SliceDataModule", "TissueModule"]
 
-_CROPS_AN_EXAMPLE, _CROP_PIXELS = 4, 80
-_VENTRICLE, _WHITE_MATTER = TISSUES.index("lateral ventricle"), TISSUES.index("white matter")
-
-
-class SliceDataModule(CohortDataModule):
-    """Examples are four crops of one stack of slices: synthetic if the cohort says `synthesise`."""
-
-    @classmethod
-    def for_cohort(cls, arguments: dict[str, Any], cohort: str) -> dict[str, Any]:
-        return {**arguments, "cohorts": [{"path": cohort, "copies": 1}]}
-
-    def samples(self, case: Case, cohort: Cohort, seeds: Sequence[int], training: bool) -> Iterator[Sample]:
-        if cohort.synthesise:
-            return synthetic_stacks(case, seeds, training, self.cache_folder)
-        return iter([real_stack(case, training)] * len(seeds))
-
-    def example(self, sample: Sample, rng: np.random.Generator | None) -> dict[str, Any]:
-        if rng is None:
-            return {**held_out_slices(sample), "labelled": bool(sample["labelled"])}
-        return training_crops(sample, _CROPS_AN_EXAMPLE, _CROP_PIXELS, rng)
+_VENTRICLE, _MIDLINE = TISSUES.index("lateral ventricle"), TISSUES.index("third and fourth ventricle")
+_WHITE_MATTER = TISSUES.index("white matter")
+_WEIGHT_IN_LESIONS = 0.3  # the tissue that a lesion hides can only be guessed
+_AGREEMENT_RAMP_STEPS = 3000  # two wrong answers would only teach each other
 
 
 class TissueModule(BundleModule):
-    """Cross-entropy and Dice on acquired slices."""
+    """Cross-entropy and Dice on acquired slices.
+
+    Args:
+        ventricle_weight: how much more the lateral ventricles count in the Dice term.
+        agreement_weight: the weight of the divergence between the sequences of one visit.
+    """
 
     kind = "tissue"
     scores = ("dice", "agreement")
     finetune_rate = 0.02
+    network: TissueNet
+    class_weights: Tensor
 
     def __init__(
         self,
@@ -56,6 +44,9 @@ class TissueModule(BundleModule):
         warmup_steps: int = 100,
         weight_decay: float = 0.02,
         muon_ratio: float = 0.0,
+        average_decay: float = 0.0,
+        ventricle_weight: float = 1.0,
+        agreement_weight: float = 0.0,
     ) -> None:
         super().__init__(
             network,
@@ -64,60 +55,111 @@ class TissueModule(BundleModule):
             final_rate=0.01,
             weight_decay=weight_decay,
             muon_ratio=muon_ratio,
+            average_decay=average_decay,
         )
         self.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.agreement_weight = agreement_weight
+        weights = np.ones(CLASS_COUNT)
+        weights[0], weights[_VENTRICLE] = 0, ventricle_weight
+        self.set_constants(class_weights=weights / weights.sum())
 
     @property
     def input_shape(self) -> tuple[int, ...]:
-        return SLICE_CHANNELS + CLASS_COUNT, 112, 128
+        return len(self.network.input_names), 112, 128
 
     def check_data(self, data: Any) -> None:
         if not isinstance(data, SliceDataModule):
             raise InputError(
                 "The tissue network needs the data class lightning_modules.tissue.SliceDataModule."
             )
-        self._sees_every_contrast = any(cohort.synthesise for cohort in data.cohorts)
+        self._sees_every_contrast = any(cohort.synthesise or cohort.label_maps for cohort in data.cohorts)
 
     def on_train_batch_start(self, batch: Batch, batch_index: int) -> None:
         # One cohort's statistics would make the network forget every other contrast within a few steps.
         self.network.train(self._sees_every_contrast)
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
-        scores, classes = self._scores(batch)
-        known = (classes != UNKNOWN).flatten()
-        scores, classes = scores.flatten(0, 2), classes.flatten() * known
+        scores = self._scores(batch)
         with torch.autocast(scores.device.type, enabled=False):
-            log_probabilities, weights = scores.log_softmax(-1), known.float()
-            right = log_probabilities.gather(1, classes[:, None])[:, 0]
-            zeros = scores.new_zeros(CLASS_COUNT)
-            true, found = zeros.index_add(0, classes, weights), weights @ log_probabilities.exp()
-            # The constant keeps a class with a handful of pixels in the batch from swamping the rest.
-            dice = (2 * zeros.index_add(0, classes, right.exp() * weights) + 20) / (true + found + 20)
-        return {
-            "cross_entropy": -(right * weights).sum() / weights.sum().clamp_min(1),
-            "dice": 0.7 * (1 - dice[1:]).mean(),
-        }
+            log_probabilities = scores[..., :CLASS_COUNT].log_softmax(-1)
+            terms = self._class_losses(log_probabilities, batch["classes"], batch["lesions"])
+            if self.network.whole_scan:
+                terms["lesion"] = _lesion_loss(scores[..., CLASS_COUNT], batch["lesions"])
+            if self.agreement_weight:
+                weight = self.agreement_weight * min(self.global_step / _AGREEMENT_RAMP_STEPS, 1)
+                terms["agreement"] = weight * _divergence(log_probabilities[batch["paired"]]) / len(scores)
+        return terms
 
     def measures(self, batch: Batch) -> Measures:
-        scores, classes = self._scores(batch)
-        found, true = scores.argmax(-1)[classes != UNKNOWN], classes[classes != UNKNOWN]
-        sizes = torch.bincount(true, minlength=CLASS_COUNT)
-        both = torch.bincount(true[found == true], minlength=CLASS_COUNT)
-        dice = 2 * both / (sizes + torch.bincount(found, minlength=CLASS_COUNT)).clamp_min(1)
+        scores, classes = self._scores(batch)[0], batch["classes"][0].long()
+        found = scores[..., :CLASS_COUNT].argmax(-1)
+        if batch["paired"].all():
+            dice, sizes = _dice(found[0::2], found[1::2])
+            return {
+                "agreement": float(dice[1:][sizes[1:] > 0].mean()),
+                "ventricle_agreement": float(dice[_VENTRICLE]),
+            }
+        dice, sizes = _dice(found[classes != UNKNOWN], classes[classes != UNKNOWN])
         mean = float(dice[1:][sizes[1:] > 0].mean())
         if not batch["labelled"].all():
             return {"agreement": mean}
-        return {"dice": mean, "ventricle_dice": float(dice[_VENTRICLE])}
+        measures = {"dice": mean, "ventricle_dice": float(dice[_VENTRICLE])}
+        lesions = batch["lesions"][0] == 1
+        if self.network.whole_scan and lesions.any():
+            measures["lesion_dice"] = float(
+                _dice((scores[..., CLASS_COUNT] > 0).long(), lesions.long())[0][1]
+            )
+        return measures
 
     def picture(self, batch: Batch) -> np.ndarray:
-        found = self._scores(batch)[0].argmax(-1).cpu().numpy()
+        """The ventricles in amber, and in blue the lesions, or for an older network the white matter."""
+        scores = self._scores(batch)[0].cpu().numpy()
+        found = scores[..., :CLASS_COUNT].argmax(-1)
+        blue = scores[..., CLASS_COUNT] > 0 if self.network.whole_scan else found == _WHITE_MATTER
         slices = batch["image"][0, ..., SLICE_CHANNELS // 2].float().cpu().numpy() / 2
         shown = [len(slices) * share // 10 for share in (3, 5, 7)]
         return np.hstack(
-            [overlay(slices[i], found[i] == _VENTRICLE, found[i] == _WHITE_MATTER) for i in shown]
+            [overlay(slices[i], np.isin(found[i], (_VENTRICLE, _MIDLINE)), blue[i]) for i in shown]
         )
 
-    def _scores(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """Scores (slices, H, W, classes) in full precision, and the true classes."""
-        scores = self.network(batch["image"].flatten(0, 1).permute(0, 3, 1, 2))
-        return scores.permute(0, 2, 3, 1).float(), batch["classes"].flatten(0, 1).long()
+    def _scores(self, batch: Batch) -> Tensor:
+        """(examples, crops, H, W, outputs), in full precision."""
+        image = batch["image"][..., : len(self.network.input_names)]
+        scores = self.network(image.flatten(0, 1).permute(0, 3, 1, 2))
+        return scores.permute(0, 2, 3, 1).float().unflatten(0, image.shape[:2])
+
+    def _class_losses(self, log_probabilities: Tensor, classes: Tensor, lesions: Tensor) -> dict[str, Tensor]:
+        known = (classes != UNKNOWN).flatten()
+        log_probabilities, classes = log_probabilities.flatten(0, -2), classes.flatten().long() * known
+        weights = known * torch.where(lesions.flatten() == 1, _WEIGHT_IN_LESIONS, 1.0)
+        right = log_probabilities.gather(1, classes[:, None])[:, 0]
+        zeros = right.new_zeros(CLASS_COUNT)
+        true, found = zeros.index_add(0, classes, weights), weights @ log_probabilities.exp()
+        # The constant keeps a class with a handful of pixels in the batch from swamping the rest.
+        dice = (2 * zeros.index_add(0, classes, right.exp() * weights) + 20) / (true + found + 20)
+        return {
+            "cross_entropy": -(right * weights).sum() / weights.sum().clamp_min(1),
+            "dice": 0.7 * (1 - dice) @ self.class_weights,
+        }
+
+
+def _lesion_loss(log_odds: Tensor, lesions: Tensor) -> Tensor:
+    known, true = (lesions != UNKNOWN).float(), (lesions == 1).float()
+    entropy = functional.binary_cross_entropy_with_logits(log_odds, true, known, reduction="sum")
+    found = log_odds.sigmoid() * known
+    dice = (2 * (found * true).sum() + 300) / (found.sum() + true.sum() + 300)
+    return entropy / known.sum().clamp_min(1) + 0.05 * (1 - dice)
+
+
+def _divergence(log_probabilities: Tensor) -> Tensor:
+    """Summed over examples whose crops come in pairs. The surer of a pair sets more of the target."""
+    pairs = log_probabilities.unflatten(1, (log_probabilities.shape[1] // 2, 2))
+    target = pairs.detach().mean(2, keepdim=True).log_softmax(-1)
+    return (target.exp() * (target - pairs)).sum(-1).flatten(1).mean(1).sum()
+
+
+def _dice(found: Tensor, true: Tensor) -> tuple[Tensor, Tensor]:
+    """Each class's Dice, and its true size."""
+    found, true = found.flatten(), true.flatten()
+    sizes, both = (torch.bincount(values, minlength=CLASS_COUNT) for values in (true, true[found == true]))
+    return 2 * both / (sizes + torch.bincount(found, minlength=CLASS_COUNT)).clamp_min(1), sizes

@@ -13,7 +13,7 @@ from clinmorph.geometry import resample
 from clinmorph.geometry.filters import smooth
 from clinmorph.methods.sparsevm.inputs import atlas_brain, atlas_input, network_grid
 from clinmorph.networks.voxelmorph import VoxelMorph
-from clinmorph.networks.warp import jacobian_determinant, sample, warp
+from clinmorph.networks.warp import jacobian_determinant, resize, sample, warp
 from data_prep.pool import CLASS_OF_TISSUE, CLASSES, UNKNOWN, VENTRICLES
 from lightning_modules.base import Batch, BundleModule, Measures
 from lightning_modules.pictures import three_views
@@ -22,6 +22,8 @@ __all__ = ["SparseVMModule", "VoxelMorphModule"]
 
 _DEEP_CLASSES = [VENTRICLES, *range(CLASSES.index("ventral diencephalon"), len(CLASSES))]
 _VENTRICLE_WEIGHT = 4.0
+_DEEP_IMPORTANCE = 3.0
+_TEACHER_SOFTNESS_MM = 0.5
 
 
 class VoxelMorphModule(BundleModule):
@@ -35,6 +37,8 @@ class VoxelMorphModule(BundleModule):
         smoothness_weight: the papers' lambda.
         dice_weight: the weight of the auxiliary Dice term, for scans that have labels.
         dice_points: the points a sample at which Dice is taken.
+        teacher_weight: the weight of the mean distance from the teacher's field, in millimetres, for
+            samples that `AddTeacherd` gave one.
     """
 
     kind = "voxelmorph"
@@ -42,6 +46,7 @@ class VoxelMorphModule(BundleModule):
     network: VoxelMorph
     moving: Tensor
     region: Tensor
+    importance: Tensor
     memberships: Tensor
 
     def __init__(
@@ -54,6 +59,7 @@ class VoxelMorphModule(BundleModule):
         smoothness_weight: float = 1.5,
         dice_weight: float = 0.0,
         dice_points: int = 16_000,
+        teacher_weight: float = 0.0,
         **kwargs: Any,
     ) -> None:
         super().__init__(network, **kwargs)
@@ -66,7 +72,8 @@ class VoxelMorphModule(BundleModule):
             )
         self.window_mm, self.window_stride, self.dice_points = window_mm, window_stride, dice_points
         self.similarity_weight, self.smoothness_weight = similarity_weight, smoothness_weight
-        self.dice_weight, self.spacing_mm = dice_weight, network.spacing_mm
+        self.dice_weight, self.teacher_weight = dice_weight, teacher_weight
+        self.spacing_mm = network.spacing_mm
         for layer in network.modules():
             if isinstance(layer, nn.Conv3d) and layer.kernel_size[0] > 1:
                 layer.weight.data = layer.weight.data.contiguous(memory_format=torch.channels_last_3d)
@@ -79,16 +86,13 @@ class VoxelMorphModule(BundleModule):
         region = smooth(atlas_brain(self.spacing_mm), grid, 3.0) > 0.15
         deep = smooth(memberships[_DEEP_CLASSES].sum(0), grid, 6.0) > 0.06
         self._point_sets = np.flatnonzero(region), np.flatnonzero(deep)
-        volumes = {
-            "moving": atlas_input(self.spacing_mm)[None],
-            "region": region[None],
-            "memberships": memberships,
-        }
-        for name, volume in volumes.items():
-            tensor = torch.from_numpy(np.array(volume, np.float32, order="C"))[None]
-            self.register_buffer(name, tensor, persistent=False)
-        # Points are scattered, so all the classes of a voxel should share a cache line.
-        self.memberships = self.memberships.contiguous(memory_format=torch.channels_last_3d)
+        self.set_constants(
+            moving=atlas_input(self.spacing_mm)[None, None],
+            region=region[None, None],
+            importance=(region + _DEEP_IMPORTANCE * deep)[None, None],
+            # Points are scattered, so all the classes of a voxel should share a cache line.
+            memberships=torch.from_numpy(memberships)[None].contiguous(memory_format=torch.channels_last_3d),
+        )
 
     @property
     def input_shape(self) -> tuple[int, ...]:
@@ -111,6 +115,8 @@ class VoxelMorphModule(BundleModule):
             }
             if self.dice_weight:
                 terms["dice"] = self.dice_weight * self._dice_loss(batch, field)
+            if self.teacher_weight:
+                terms["teacher"] = self.teacher_weight * self._teacher_distance_mm(batch, field)
         return terms
 
     def measures(self, batch: Batch) -> Measures:
@@ -128,6 +134,8 @@ class VoxelMorphModule(BundleModule):
             )
             folded = jacobian_determinant(field)[self.region[0] > 0] <= 0
             measures = {"similarity": float(similarity), "folded_percent": 100 * float(folded.float().mean())}
+            if batch.get("has_teacher", truth.new_zeros(1)).any():
+                measures["teacher_mm"] = float(self._teacher_distance_mm(batch, field))
             if (truth != UNKNOWN).any():
                 inside = (self.region > 0) & (truth != UNKNOWN) & (batch["confidence"] > 0.25)
                 predicted = self._memberships_at(field, inside.flatten().nonzero().T).argmax(1, keepdim=True)
@@ -166,6 +174,18 @@ class VoxelMorphModule(BundleModule):
         if self.similarity == "lcc":
             return 1 - losses.lcc(fixed, warped, **options)
         return 1 - losses.sparse_lcc(fixed, warped, confidence, **options)
+
+    def _teacher_distance_mm(self, batch: Batch, field: Tensor) -> Tensor:
+        """Over the brain that is in view, the deep structures above all. Other samples add nothing."""
+        if "teacher_mm" not in batch:
+            return field.new_zeros(())
+        shape = list(batch["teacher_mm"].shape[2:])
+        errors_mm = resize(field, shape) * self.spacing_mm - batch["teacher_mm"]
+        distances_mm = (errors_mm.square().sum(1, keepdim=True) + _TEACHER_SOFTNESS_MM**2).sqrt()
+        weights = resize(self.importance, shape) * (0.2 + resize(batch["confidence"], shape))
+        weights = weights * (resize(batch["image"], shape) > 0)
+        means_mm = (distances_mm * weights).flatten(1).sum(1) / weights.flatten(1).sum(1).clamp_min(1)
+        return (means_mm * batch["has_teacher"]).mean()
 
     def _dice_loss(self, batch: Batch, field: Tensor) -> Tensor:
         """Dice at sampled points, half of them about the deep structures. Unlabelled scans add nothing."""

@@ -18,7 +18,14 @@ TINY = [
     f"--config={CONFIGS / 'sparsevm.yaml'}",
     *(
         f"--model.network.init_args.{setting}"
-        for setting in ("spacing_mm=8", "encoder=[8,8]", "decoder=[8]", "head=[8]", "convolutions=1")
+        for setting in (
+            "spacing_mm=8",
+            "encoder=[8,8]",
+            "decoder=[8]",
+            "head=[8]",
+            "convolutions=1",
+            "second_pass=[8]",
+        )
     ),
     "--model.dice_points=500",
     "--data.spacing_mm=8",

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from clinmorph.networks.warp import integrate, resize
+from clinmorph.networks.warp import integrate, resize, warp
 
 
 class VoxelMorph(nn.Module):
@@ -27,6 +27,8 @@ class VoxelMorph(nn.Module):
         multiscale: every decoder level adds to the field, so that large displacements are learnt early.
         integration_steps: 0 predicts the displacement directly. More predict a velocity and integrate
             it, which gives a diffeomorphism.
+        second_pass: channels of a few more convolutions, which see the moving image as the U-Net's field
+            has warped it, and correct that field. They need a decoder one level shorter than the encoder.
     """
 
     def __init__(
@@ -40,12 +42,15 @@ class VoxelMorph(nn.Module):
         normalise: bool = False,
         multiscale: bool = False,
         integration_steps: int = 0,
+        second_pass: Sequence[int] = (),
     ) -> None:
         super().__init__()
         if not (0 < len(decoder) <= len(encoder) and head and convolutions > 0 and spacing_mm > 0):
             raise ValueError(
                 f"VoxelMorph needs a head, a positive spacing, and 1 to {len(encoder)} decoder levels."
             )
+        if second_pass and len(decoder) != len(encoder) - 1:
+            raise ValueError(f"A second pass needs {len(encoder) - 1} decoder levels, not {len(decoder)}.")
         self.masks, self.spacing_mm = masks, float(spacing_mm)
         self.encoder, self.decoder, self.head = list(encoder), list(decoder), list(head)
         self.convolutions, self.normalise = convolutions, normalise
@@ -64,6 +69,10 @@ class VoxelMorph(nn.Module):
             channels = width + widths.pop()
         self.last = _block([channels, *head], normalise)
         self.flow = _flow_layer(head[-1], kernel=3)
+        self.second_pass = list(second_pass)
+        self.second = (
+            _SecondPass(4 if masks else 2, head[-1], second_pass, normalise) if second_pass else None
+        )
 
     def forward(self, image: Tensor) -> Tensor:
         return self.displacement_mm(self.flow_mm(image), list(image.shape[2:]))
@@ -84,15 +93,35 @@ class VoxelMorph(nn.Module):
                 flow = 2 * resize(flow, list(x.shape[2:])).float() + coarse_flow
             skip = features.pop()
             x = torch.cat([functional.interpolate(x, size=skip.shape[2:]).to(skip.dtype), skip], 1)
-        fine_flow = self.flow(self.last(x)).float().contiguous() * (0.2 if self.normalise else 1.0)
+        x, damping = self.last(x), 0.2 if self.normalise else 1.0
+        fine_flow = self.flow(x).float().contiguous() * damping
         if self.multiscale:
             fine_flow = fine_flow + 2 * resize(flow, list(x.shape[2:])).float()
+        if self.second is not None:
+            # No gradient passes through the warp: it would cost as much as the convolutions.
+            field = self.displacement_mm(fine_flow.detach() * self.spacing_mm, list(image.shape[2:]))
+            warped = warp(image[:, 1:2], field / self.spacing_mm).to(image.dtype)
+            fine_flow = fine_flow + damping * self.second(
+                torch.cat([image[:, :1], warped, image[:, 2:]], 1), x
+            )
         return fine_flow * self.spacing_mm
 
     def displacement_mm(self, flow_mm: Tensor, shape: list[int]) -> Tensor:
         """Integrate a field from `flow_mm` and bring it to the images' shape."""
         field = integrate(flow_mm / self.field_spacing_mm, self.integration_steps)
         return resize(field * self.field_spacing_mm, shape).float()
+
+
+class _SecondPass(nn.Module):
+    def __init__(self, inputs: int, features: int, widths: Sequence[int], normalise: bool) -> None:
+        super().__init__()
+        self.first = _block([inputs, features], normalise, stride=2)
+        self.last = _block([features, *widths], normalise)
+        self.flow = _flow_layer(widths[-1], kernel=3)
+
+    def forward(self, image: Tensor, features: Tensor) -> Tensor:
+        x = self.first(image.contiguous(memory_format=torch.channels_last_3d)) + features
+        return self.flow(self.last(x)).float().contiguous()
 
 
 class _DecoderLevel(nn.Module):

@@ -7,6 +7,7 @@ import numpy as np
 from clinmorph.atlas import Atlas
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.filters import shrink
+from clinmorph.methods.levels import black_level
 from clinmorph.solvers.atlas_views import views_of
 from clinmorph.solvers.refinement.fit import working_part
 
@@ -15,6 +16,7 @@ BRIGHTEST = 3.0
 _CLOSEST_SLICES_MM = 2.0
 _NEIGHBOUR_MM = 5.0
 _PRIOR_VOXEL_MM = 3.0
+_STRIDE = 3  # odd, so that interleaved slices count alike
 
 
 def slice_stack(scan: Scan, atlas: Atlas, affine: Mapping) -> Scan:
@@ -29,13 +31,19 @@ def slice_stack(scan: Scan, atlas: Atlas, affine: Mapping) -> Scan:
         volume, grid = shrink(volume, scan.grid, spacing_mm)
         return volume if grid.matches(target) else resample(volume, grid, target, fill=volume.min())
 
-    data = resized(scan.data)
-    brain = data[resample(*views_of(atlas).nearness, target, affine) > 0.5]
-    black = np.percentile(data[::2, ::2], 1)
-    level = np.median(brain if len(brain) else data) - black
-    data = np.clip((data - black) / max(level, 1e-3 * np.ptp(data), 1e-30), 0, BRIGHTEST)
+    data = brain_at_one(resized(scan.data), target, atlas, affine)
     weights = None if scan.weights is None else resized(scan.weights)
     return replace(scan, data=data, grid=target, slice_axis=axis, weights=weights)
+
+
+def brain_at_one(data: np.ndarray, grid: Grid, atlas: Atlas, affine: Mapping) -> np.ndarray:
+    """Intensities from 0 to `BRIGHTEST`, with the median under the atlas's brain at 1."""
+    some = np.s_[::_STRIDE, ::_STRIDE, ::_STRIDE]
+    brain = data[some][resample(*views_of(atlas).nearness, grid.cropped(some), affine) > 0.5]
+    black = black_level(data)
+    level = np.median(brain if len(brain) else data) - black
+    scaled = (data - black) / np.float32(max(level, 1e-3 * np.ptp(data[some]), 1e-30))
+    return np.clip(scaled, 0, BRIGHTEST, out=scaled)
 
 
 def slices_first(grid: Grid, axis: int) -> Grid:

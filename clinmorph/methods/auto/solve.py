@@ -32,7 +32,10 @@ def register_auto(scan: Scan, atlas: Atlas, start: Mapping, options: Options) ->
         options.progress("tissue network", 0.0)
         with timed(options.seconds, "network"):
             scan = slice_stack(scan, atlas, start)
-            levels, tissues = LEVELS, Tissues(classify(scan, atlas, start, options), scan.grid, EMPHASIS)
+            levels, tissues = (
+                LEVELS,
+                Tissues(classify(scan, atlas, start, options)[..., :-1].copy(), scan.grid, EMPHASIS),
+            )
     with timed(options.seconds, "refinement"):
         return refine(
             scan,

@@ -6,6 +6,7 @@ from clinmorph.atlas import Atlas
 from clinmorph.atlas.labels import TISSUES
 from clinmorph.geometry import Grid, Mapping, Scan
 from clinmorph.methods.auto.slice_stack import neighbours, network_input, slices_first
+from clinmorph.methods.auto.whole_scan import contrast_of, whole_scan_input
 from clinmorph.methods.options import Options
 from clinmorph.runtime import side_process
 from clinmorph.runtime.parallel import thread_count
@@ -16,22 +17,30 @@ _SLICES_A_BATCH = 2  # more would leave the cache, and run slower
 
 
 def classify(stack: Scan, atlas: Atlas, affine: Mapping, options: Options) -> np.ndarray:
-    """Class probabilities on the grid of a `slice_stack`: uint8 of shape (*shape, 16)."""
+    """Class probabilities on the grid of a `slice_stack`: uint8 of shape (*shape, 17).
+
+    The last is the lesion's, apart from the 16 classes. It is 0 for a network that knows none.
+    """
     network = options.bundle or "tissue", options.device
     with timed(options.seconds, "loading the network"):
         loaded = side_process.call(f"{_TORCH_PART}:prepare", *network, thread_count())
-    options.weight_hashes["tissue"], options.versions["torch"] = loaded
+    options.weight_hashes["tissue"], options.versions["torch"], whole_scan = loaded
+    contrast = contrast_of(stack, atlas, affine)
     assert stack.slice_axis is not None
     grid = slices_first(stack.grid, stack.slice_axis)
     count, height, width = grid.shape
     slices = np.pad(np.moveaxis(stack.data, stack.slice_axis, 0), ((0, 0), (0, -height % 8), (0, -width % 8)))
     padded, triples = Grid(slices.shape, grid.affine), neighbours(grid)
-    probabilities = np.empty((*stack.grid.shape, len(TISSUES)), np.uint8)
+    probabilities = np.zeros((*stack.grid.shape, len(TISSUES) + 1), np.uint8)
     for first in range(0, count, _SLICES_A_BATCH):
         batch = slice(first, first + _SLICES_A_BATCH)
         options.progress("tissue network", first / count)
         planes = padded.cropped((batch, slice(None), slice(None)))
         inputs = network_input(np.moveaxis(slices[triples[batch]], 1, -1), planes, atlas, affine)
+        if whole_scan:
+            inputs = np.concatenate([inputs, whole_scan_input(stack, contrast, planes, affine)], -1)
         found = side_process.call(f"{_TORCH_PART}:probabilities", *network, inputs)
-        np.moveaxis(probabilities, stack.slice_axis, 0)[batch] = found[:, :height, :width]
+        np.moveaxis(probabilities, stack.slice_axis, 0)[batch, ..., : found.shape[-1]] = found[
+            :, :height, :width
+        ]
     return probabilities

@@ -16,6 +16,7 @@ from clinmorph.atlas.model import NETWORK_GRID
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.filters import gaussian_rows, shrink
 from clinmorph.geometry.grid import homogeneous
+from clinmorph.methods.levels import black_level
 from clinmorph.solvers.atlas_views import views_of
 
 _BRIGHT_BRAIN = 0.7  # where the brain's 95th percentile goes
@@ -47,7 +48,7 @@ def fixed_image(shape: Sequence[int], spacing_mm: Sequence[float] | float) -> Fi
 def scaled_volume(scan: Scan, to_atlas: Mapping, grid: Grid, region: np.ndarray) -> np.ndarray:
     """A scan on `grid`, from 0 to 1. The scale is set inside `region`, so the skull plays no part."""
     scan = scan.reoriented()
-    data, small = shrink(scan.data - np.percentile(scan.data.ravel()[::7], 1), scan.grid, grid.spacing_mm)
+    data, small = shrink(scan.data - black_level(scan.data), scan.grid, grid.spacing_mm)
     image = resample(data, small, grid, to_atlas.inverse())
     values = image[region & (image > 0)]
     return np.clip(image * float(_BRIGHT_BRAIN / np.percentile(values, 95) if values.size else 0), 0, 1)

@@ -9,6 +9,8 @@ from clinmorph.atlas import load_atlas
 from clinmorph.atlas.model import NETWORK_GRID
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.filters import shrink
+from clinmorph.geometry.sampling import spread_sample
+from clinmorph.methods.levels import SAMPLES, black_level
 
 # The brain's 95th percentile goes here. Scalp fat and lesions are clipped at 1.
 _BRIGHT_BRAIN = 0.7
@@ -21,7 +23,7 @@ def network_grid(spacing_mm: float) -> Grid:
 def network_input(scan: Scan, to_atlas: Mapping, spacing_mm: float) -> tuple[np.ndarray, np.ndarray]:
     """A scan on the network's grid, with intensities from 0 to 1, and its confidence mask."""
     scan = scan.reoriented()
-    data, grid = shrink(scan.data - np.percentile(scan.data.ravel()[::7], 1), scan.grid, spacing_mm)
+    data, grid = shrink(scan.data - black_level(scan.data), scan.grid, spacing_mm)
     weights = None if scan.weights is None else shrink(scan.weights, scan.grid, spacing_mm)[0]
     if weights is not None and weights.any():
         weights /= weights.max()
@@ -32,7 +34,9 @@ def network_input(scan: Scan, to_atlas: Mapping, spacing_mm: float) -> tuple[np.
     image, confidence = small.resample(network_grid(spacing_mm), to_atlas.inverse())
     # Statistics inside the atlas's brain do not depend on whether the skull is there.
     in_brain = image[atlas_brain(spacing_mm) & (confidence > 0)]
-    bright = float(np.percentile(in_brain, 95)) if in_brain.size else 0.0
+    bright = (
+        float(np.percentile(in_brain[spread_sample(in_brain.size, SAMPLES)], 95)) if in_brain.size else 0.0
+    )
     return np.clip(image * (_BRIGHT_BRAIN / bright if bright > 0 else 0.0), 0, 1), confidence
 
 

@@ -1,0 +1,51 @@
+"""What the tissue network is told of the whole scan: its contrast, and the other hemisphere."""
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from clinmorph.atlas import Atlas
+from clinmorph.atlas.labels import TISSUES
+from clinmorph.geometry import Grid, Mapping, Scan, resample
+from clinmorph.geometry.sampling import sample_points
+from clinmorph.solvers.atlas_views import views_of
+
+_PERCENTS = (10, 50, 90)
+_POINTS_A_REGION = 1500
+_MIRROR = Mapping.from_affine(np.diag([-1.0, 1, 1, 1]))
+
+_points: WeakKeyDictionary[Atlas, np.ndarray] = WeakKeyDictionary()
+
+
+def contrast_of(stack: Scan, atlas: Atlas, affine: Mapping) -> np.ndarray:
+    """Twelve numbers: three percentiles of the scan under the atlas's ventricles, white matter, cortex and
+    surface. A patch alone cannot tell a bright tumour on FLAIR from fluid on T2."""
+    values = sample_points(stack.data, stack.grid, affine.inverse()(_region_points_mm(atlas)), fill=-1)
+    # A region that is out of view gets the brain's level, which is 1.
+    seen = [region[region >= 0] for region in values]
+    levels = [np.percentile(one, _PERCENTS) if len(one) else np.ones(len(_PERCENTS)) for one in seen]
+    return np.concatenate(levels, dtype=np.float32)
+
+
+def whole_scan_input(stack: Scan, contrast: np.ndarray, planes: Grid, affine: Mapping) -> np.ndarray:
+    """(*planes.shape, 13): the scan mirrored about the atlas's midline, then the contrast at every pixel."""
+    channels = np.empty((*planes.shape, 1 + len(contrast)), np.float32)
+    channels[..., 0] = resample(stack.data, stack.grid, planes, affine.then(_MIRROR).then(affine.inverse()))
+    channels[..., 1:] = contrast
+    return channels
+
+
+def _region_points_mm(atlas: Atlas) -> np.ndarray:
+    if atlas not in _points:
+        tissues, grid = views_of(atlas).tissues(3.0)
+        chances = [
+            tissues[..., TISSUES.index(name)] / 255
+            for name in ("lateral ventricle", "white matter", "cortex")
+        ]
+        outside = tissues[..., 0] / 255
+        found = []
+        for chance in (*chances, outside * (1 - outside)):
+            voxels = np.argwhere(chance >= 0.7 * chance.max())
+            found.append(grid.to_world(voxels[np.linspace(0, len(voxels) - 1, _POINTS_A_REGION).astype(int)]))
+        _points[atlas] = np.stack(found)
+    return _points[atlas]

@@ -1,0 +1,43 @@
+"""Heads from whole-head label maps with no image: FreeSurfer's ids, and SynthSeg's from 500. Internal."""
+
+import numpy as np
+
+from clinmorph.geometry import Grid, Scan, resample_labels
+from clinmorph.geometry.filters import shrink, smooth
+from data_prep.heads import T1_FLUID, T1_GREY
+
+_VOXEL_MM = 1.25
+# FreeSurfer's id: Neuromorphometrics' id, and the brightness on T1, where white matter is 1.
+_INSIDE = {
+    **{2: (45, 1.0), 41: (44, 1.0), 25: (45, 0.9), 57: (44, 0.9)},  # white matter, and its lesions
+    **{3: (101, T1_GREY), 42: (100, T1_GREY)},
+    **{4: (52, T1_FLUID), 43: (51, T1_FLUID), 5: (50, T1_FLUID), 44: (49, T1_FLUID)},
+    **{14: (4, T1_FLUID), 15: (11, T1_FLUID)},
+    **{7: (41, 0.98), 46: (40, 0.98), 8: (39, 0.7), 47: (38, 0.7)},  # cerebellum
+    **{16: (35, 0.94), 28: (62, 0.92), 60: (61, 0.92)},  # brain stem, ventral diencephalon
+    **{10: (60, 0.86), 49: (59, 0.86), 11: (37, 0.72), 50: (36, 0.72)},  # thalamus, caudate
+    **{12: (58, 0.78), 51: (57, 0.78), 13: (56, 0.93), 52: (55, 0.93)},  # putamen, pallidum
+    **{17: (48, 0.67), 53: (47, 0.67), 18: (32, 0.68), 54: (31, 0.68)},  # hippocampus, amygdala
+    **{26: (30, 0.68), 58: (23, 0.68)},  # accumbens
+    **dict.fromkeys((24, 30, 62, 72, 506), (1, T1_FLUID)),  # outer fluid, and the eyes
+    **dict.fromkeys((85, 512, 530), (1, 0.9)),  # optic nerves and spinal cord
+}
+_EYE, _DEEP_SOFT, _SKIN, _MARROW = 506, 507, 511, 516
+_SOFT, _VESSELS = (_DEEP_SOFT, 508, 509, _SKIN), (502, 514)
+
+
+def head_from_label_map(ids: np.ndarray, grid: Grid) -> tuple[Scan, np.ndarray, np.ndarray]:
+    """A T1 image, its Neuromorphometrics labels, and the shares of soft tissue, fat and vessels."""
+    if not all((ids == one).any() for one in (2, 3, 4, 41, 42, 43)):
+        raise ValueError("it lacks FreeSurfer's ids for white matter, cortex or the lateral ventricles")
+    box = tuple(slice(found.min(), found.max() + 1) for found in np.nonzero(ids))
+    ids, grid = np.clip(ids[box], 0, 999), grid.cropped(box)
+    new_ids, brightness = np.zeros(1000, np.uint8), np.zeros(1000, np.float32)
+    new_ids[list(_INSIDE)], brightness[list(_INSIDE)] = np.transpose(list(_INSIDE.values()))
+    # The maps have no fat. It lies under the skin and about the eyes.
+    is_fat = (smooth(ids == _SKIN, grid, 2.0) > 0.12) | (smooth(ids == _EYE, grid, 6.0) > 0.02)
+    is_fat &= ids == _DEEP_SOFT
+    shares = [brightness[ids], np.isin(ids, _SOFT) & ~is_fat, is_fat + np.float32(0.5) * (ids == _MARROW)]
+    maps, small = shrink(np.stack([*shares, np.isin(ids, _VESSELS)], -1), grid, _VOXEL_MM, sigma_mm=0.6)
+    image = maps @ np.array([1, 0.6, 1.1, 0.3], np.float32)
+    return Scan(image, small), resample_labels(new_ids[ids], grid, small), np.moveaxis(maps[..., 1:], -1, 0)

@@ -1,0 +1,70 @@
+"""Examples for the tissue network: crops of acquired slices. Internal."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from clinmorph.errors import InputError
+from clinmorph.io.cohorts import Case
+from data_prep.base import Changes, Item
+from data_prep.chain import Step
+from data_prep.cohort import Cohort, same_visit, split_cohort
+from data_prep.default_chains import step
+from data_prep.pool import Sample, fingerprint
+from data_prep.tissue_samples import held_out_slices, real_stack, stack_sample, training_crops, visit_stacks
+from lightning_modules.data import CohortDataModule
+
+_CROPS_AN_EXAMPLE, _CROP_PIXELS = 4, 80
+
+
+class SliceDataModule(CohortDataModule):
+    """Examples are four crops of one stack. A real scan gives its own slices, with no `preparation`."""
+
+    default_transforms = (
+        step("RandScannerd"),
+        step("RandPoseErrord", "to_atlas", rotation_degrees=3.0, scaling=0.04, shift_mm=3.0),
+    )
+
+    @classmethod
+    def for_cohort(cls, arguments: dict[str, Any], cohort: str) -> dict[str, Any]:
+        return {**super().for_cohort(arguments, cohort), "cohorts": [{"path": cohort, "copies": 1}]}
+
+    def sample_settings(self) -> list[Any]:
+        name, spacing_mm = super().sample_settings()
+        return [name.replace("CohortDataModule", "SliceDataModule"), spacing_mm]
+
+    def example(self, sample: Sample, rng: np.random.Generator | None) -> dict[str, Any]:
+        if rng is None:
+            return held_out_slices(sample)
+        return training_crops(sample, _CROPS_AN_EXAMPLE, _CROP_PIXELS, rng)
+
+    def _slow_steps(self, case: Case, cohort: Cohort, training: bool, synthesised: bool) -> list[Step]:
+        thick = replace(cohort, slices="clinical") if cohort.slices == "none" else cohort
+        return super()._slow_steps(case, thick, training, synthesised)
+
+    def _slow_settings(self, case: Case, cohort: Cohort, training: bool) -> list[Any]:
+        if cohort.synthesises(case):
+            return super()._slow_settings(case, cohort, training)
+        if cohort.visits:
+            return ["visit", fingerprint(other.image for other in self._visit(case, cohort))]
+        return ["own slices", training]
+
+    def _slow_items(
+        self, case: Case, cohort: Cohort, seeds: Sequence[int], training: bool
+    ) -> Iterator[Changes]:
+        if cohort.synthesises(case):
+            return super()._slow_items(case, cohort, seeds, training)
+        if cohort.synthesise and "labels" not in case.files:
+            raise InputError(f"{case.image} has no labels, so no contrast can be synthesised from it.")
+        if cohort.visits:
+            return visit_stacks(case, self._visit(case, cohort), seeds, self.cache_folder)
+        return iter([real_stack(case, training)] * len(seeds))
+
+    def _finished(self, item: Item) -> Sample:
+        return stack_sample(item)
+
+    def _visit(self, case: Case, cohort: Cohort) -> list[Case]:
+        trained, held = split_cohort(cohort, self.held_out)
+        return same_visit(case, held if any(case.id == one.id for one in held) else trained)
