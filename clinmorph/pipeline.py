@@ -7,17 +7,19 @@ from pathlib import Path
 
 import numpy as np
 
-from clinmorph.atlas import Atlas, load_atlas
+from clinmorph.atlas import Atlas
 from clinmorph.errors import InputError
-from clinmorph.geometry import Scan, resample_labels
+from clinmorph.geometry import Scan
 from clinmorph.geometry.intensity import with_dark_background
-from clinmorph.io import read_labels, read_mask, read_scan
+from clinmorph.io import Input, read_mask, read_scan
 from clinmorph.io.formats import files_of
-from clinmorph.io.images import ImageSource
+from clinmorph.io.inputs import ImageSource
 from clinmorph.methods.options import Options
 from clinmorph.methods.table import METHODS, choose_method
+from clinmorph.results.pose import pose_warnings
 from clinmorph.results.quality import assess, is_noise
 from clinmorph.results.registration import Registration
+from clinmorph.results.target import TARGET_CHOICES, choose_target
 from clinmorph.runtime.progress import Progress, no_progress
 from clinmorph.runtime.stopwatch import timed
 from clinmorph.solvers.affine.search import align_affine
@@ -40,6 +42,14 @@ def register(
     confidence: ImageSource | None = None,
     series: str | int | None = None,
     volume: int | None = None,
+    to_series: str | int | None = None,
+    to_volume: int | None = None,
+    labels_series: str | int | None = None,
+    labels_volume: int | None = None,
+    lesions_series: str | int | None = None,
+    lesions_volume: int | None = None,
+    confidence_series: str | int | None = None,
+    confidence_volume: int | None = None,
     atlas: Atlas | str | os.PathLike[str] | None = None,
     device: str = "cpu",
     seed: int = 0,
@@ -57,6 +67,7 @@ def register(
         lesions: a mask on the scan's grid, left out of the similarity.
         confidence: for a scan that was already resampled, 1 where a voxel was acquired.
         series, volume: which DICOM series, and which volume of a 4D scan, counted from 0.
+            `to_series`, `lesions_volume` and the like do the same for the other images.
         atlas: a folder from `clinmorph atlas build`, in place of the shipped atlas.
         progress: called with a stage's name and the fraction of it that is done.
 
@@ -71,16 +82,22 @@ def register(
     inputs = [
         source for source in (scan, to, labels, lesions, confidence) if isinstance(source, str | os.PathLike)
     ]
+    chosen = zip(TARGET_CHOICES, (to_series, to_volume, labels_series, labels_volume), strict=True)
+    target_choices = {name: value for name, value in chosen if value is not None}
 
     progress("reading", 0.0)
     with timed(seconds, "read"):
         name = _name(scan, "The scan")
         scan = scan if isinstance(scan, Scan) else read_scan(scan, series=series, volume=volume)
-        target = _target(atlas, to, labels)
+        target = choose_target(atlas, to, labels, target_choices)
         _check_pair(name, scan, _name(to, "the atlas" if to is None else "the target"), target)
         if confidence is not None:
-            scan = _with_confidence(scan, confidence)
-        lesion_mask = None if lesions is None else _lesion_mask(scan, lesions)
+            scan = _with_confidence(
+                scan, Input(confidence, confidence_series, confidence_volume, "--confidence-{}")
+            )
+        lesion_mask = None
+        if lesions is not None:
+            scan, lesion_mask = _lesions(scan, Input(lesions, lesions_series, lesions_volume, "--lesions-{}"))
         working = scan if target.brain is None else replace(scan, data=with_dark_background(scan.data))
         if lesion_mask is not None:
             working = without_lesions(working, lesion_mask)
@@ -101,13 +118,13 @@ def register(
     with timed(seconds, "quality"):
         quality = assess(working, target, mapping)
     return Registration(
-        scan=scan,
+        scan=_with_warnings(scan, pose_warnings(start)),
         atlas=target,
         mapping=mapping,
         start=start,
         method=method,
         quality=quality,
-        settings={"refine": refined, "preset": preset, "device": device, "seed": seed},
+        settings={"refine": refined, "preset": preset, "device": device, "seed": seed, **target_choices},
         seconds=seconds,
         weight_hashes=options.weight_hashes,
         lesions=lesion_mask,
@@ -122,28 +139,6 @@ def _name(source: object, otherwise: str) -> str:
 
 def _files(sources: Sequence[str | os.PathLike[str]]) -> tuple[Path, ...]:
     return tuple(file.resolve() for source in sources for file in files_of(Path(source)))
-
-
-def _target(
-    atlas: Atlas | str | os.PathLike[str] | None, to: ImageSource | None, labels: ImageSource | None
-) -> Atlas:
-    if to is None:
-        if labels is not None:
-            raise InputError(f"{_name(labels, 'The label map')} labels the image of --to, which is missing.")
-        return atlas if isinstance(atlas, Atlas) else load_atlas(atlas)
-    if atlas is not None:
-        raise InputError("Give --to or --atlas, not both.")
-    image, label_map = read_scan(to), None
-    if labels is not None:
-        label_map, grid = read_labels(labels, like=image.grid)
-        if grid.ndim != image.grid.ndim or not image.grid.contains(grid.centre_mm):
-            raise InputError(f"{_name(labels, 'The label map')} does not lie on {_name(to, 'the target')}.")
-        if not grid.matches(image.grid):
-            label_map = resample_labels(label_map, grid, image.grid)
-    image_path, labels_path = (
-        Path(source).resolve() if isinstance(source, str | os.PathLike) else None for source in (to, labels)
-    )
-    return Atlas(image, label_map, image_path=image_path, labels_path=labels_path)
 
 
 def _check_pair(scan_name: str, scan: Scan, target_name: str, target: Atlas) -> None:
@@ -164,17 +159,25 @@ def _check_pair(scan_name: str, scan: Scan, target_name: str, target: Atlas) -> 
         )
 
 
-def _with_confidence(scan: Scan, source: ImageSource) -> Scan:
-    mask = read_mask(source, scan.grid)
+def _with_warnings(scan: Scan, warnings: Sequence[str], about: str = "") -> Scan:
+    return replace(scan, warnings=(*scan.warnings, *(about + text for text in warnings)))
+
+
+def _with_confidence(scan: Scan, source: Input) -> Scan:
+    warnings: list[str] = []
+    mask = read_mask(source, scan.grid, warn=warnings.append)
     if not mask.any():
-        raise InputError(f"{_name(source, 'The confidence mask')} is all zero: it trusts no voxel.")
-    return replace(scan, weights=mask if scan.weights is None else scan.weights * mask)
+        raise InputError(f"{_name(source.source, 'The confidence mask')} is all zero: it trusts no voxel.")
+    weights = mask if scan.weights is None else scan.weights * mask
+    return _with_warnings(replace(scan, weights=weights), warnings, "Confidence mask: ")
 
 
-def _lesion_mask(scan: Scan, source: ImageSource) -> np.ndarray:
-    mask = read_mask(source, scan.grid) >= 0.5
+def _lesions(scan: Scan, source: Input) -> tuple[Scan, np.ndarray]:
+    """The scan, with the warnings of the mask's reader, and the mask."""
+    warnings: list[str] = []
+    mask = read_mask(source, scan.grid, warn=warnings.append) >= 0.5
     if mask.mean() > 0.5:
         raise InputError(
-            f"{_name(source, 'The lesion mask')} marks {mask.mean():.0%} of the scan. Is it inverted?"
+            f"{_name(source.source, 'The lesion mask')} marks {mask.mean():.0%} of the scan. Is it inverted?"
         )
-    return mask
+    return _with_warnings(scan, warnings, "Lesion mask: "), mask

@@ -1,5 +1,9 @@
 """Write a volume as DICOM, following the standard's equation for the position of a pixel (C.7.6.2.1.1)."""
 
+import shutil
+import tempfile
+from pathlib import Path
+
 import numpy as np
 from pydicom import uid
 from pydicom.dataset import Dataset, FileMetaDataset
@@ -95,3 +99,10 @@ def save(folder, datasets):
     for dataset, path in zip(datasets, paths, strict=True):
         dataset.save_as(path, enforce_file_format=True)
     return paths
+
+
+def save_zipped(path, datasets):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory() as scratch:
+        save(Path(scratch, "DICOM", "ST0"), datasets)
+        return Path(shutil.make_archive(str(path.with_suffix("")), "zip", scratch))

@@ -291,3 +291,11 @@ def test_flair_and_t2_of_one_visit_agree(shared_data):
     )
     points = flair.scan.grid.to_world(np.argwhere(flair.labels)[::50])
     assert np.linalg.norm(flair.mapping(points) - t2.mapping(points), axis=1).mean() < 2
+
+
+@pytest.mark.parametrize(("axis", "words"), [(None, None), (2, "upside down"), (1, "back to front")])
+def test_a_header_that_disagrees_with_the_anatomy_is_reported(case, axis, words):
+    image = nib.load(case[0])
+    data = image.get_fdata() if axis is None else np.flip(image.get_fdata(), axis)
+    warnings = clinmorph.register(nib.Nifti1Image(data, image.affine), method="affine").warnings
+    assert [words in text and "left and right" in text for text in warnings] == [True] * bool(words)

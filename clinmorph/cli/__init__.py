@@ -9,6 +9,7 @@ import typer
 from clinmorph._version import __version__
 from clinmorph.cli import apply, atlas, bundle, demo, evaluate, finetune, register, simulate, train
 from clinmorph.errors import InputError, RegistrationError
+from clinmorph.runtime.input_warnings import handled_warnings, print_warning
 
 app = typer.Typer(
     help="Register thick-slice clinical brain MRI to an atlas. Research software, not a medical device.",
@@ -41,7 +42,8 @@ def main() -> None:
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     try:
-        app(prog_name="clinmorph")
+        with handled_warnings(print_warning):
+            app(prog_name="clinmorph")
     except (InputError, RegistrationError, OSError) as error:
         print(f"clinmorph: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from clinmorph.cli.choices import ItsSeries, ItsVolume
 from clinmorph.cli.progress import shown_progress
 
 app = typer.Typer(help="Build an atlas.", no_args_is_help=True)
@@ -17,17 +18,21 @@ def build(
     template: Annotated[
         Path | None, typer.Option(help="A skull-stripped T1 in MNI152 space. Default: nilearn's.")
     ] = None,
+    template_series: ItsSeries = None,
+    template_volume: ItsVolume = None,
 ) -> None:
     """Compute a groupwise mean image, labels and label probabilities in MNI152 space."""
     from clinmorph._version import __version__
     from clinmorph.atlas.model import save_atlas
     from clinmorph.atlas_building.build import build_atlas, mni_template, training_cases
-    from clinmorph.io import read_scan
+    from clinmorph.io import Input
     from clinmorph.io.atomic import check_output_folder
+    from clinmorph.io.images import read_noted_scan
 
     cases = training_cases(cohort)
     check_output_folder(output)
+    chosen = template and Input(template, template_series, template_volume, "--template-{}")
     with shown_progress() as progress:
-        atlas = build_atlas(cases, read_scan(template) if template else mni_template(), progress=progress)
+        atlas = build_atlas(cases, read_noted_scan(chosen) if chosen else mni_template(), progress=progress)
     save_atlas(atlas, output, {"space": "MNI152", "subjects": len(cases), "clinmorph": __version__})
     typer.echo(f"Wrote an atlas of {len(cases)} subjects to {output}")

@@ -1,7 +1,6 @@
 """Register a cohort from the command line, and say how it went."""
 
 import errno
-import warnings
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -18,9 +17,7 @@ def register_many(sources: list[Path], output: Path, **arguments: Any) -> None:
     from clinmorph.cohort.summary import INDEX
 
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: typer.echo(f"Warning: {message}", err=True)
-            outcomes = register_cohort(sources, output, **arguments).values()
+        outcomes = register_cohort(sources, output, **arguments)
     except KeyboardInterrupt:
         typer.echo("Stopped. Run the same command again to resume.", err=True)
         raise typer.Exit(130) from None

@@ -7,6 +7,7 @@ import typer
 
 from clinmorph.cli.progress import shown_progress
 from clinmorph.errors import RegistrationError
+from clinmorph.runtime.input_warnings import print_warning
 from clinmorph.runtime.stopwatch import timed
 
 if TYPE_CHECKING:
@@ -29,8 +30,8 @@ def register_one(scan: Path, output: Path, threads: int | None = None, **argumen
         registration.seconds.update(seconds)
         progress("writing", 0.0)
         registration.save(output)
-    for warning in (*registration.scan.warnings, *registration.atlas.image.warnings):
-        typer.echo(f"Warning: {warning}", err=True)
+    for warning in registration.warnings:
+        print_warning(warning)
     quality, report = registration.quality, output / "report.html"
     if quality.status == "failed":
         raise RegistrationError(f"{scan} did not register. {' '.join(quality.reasons)} See {report}")

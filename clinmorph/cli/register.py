@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from clinmorph.cli.choices import ItsSeries, ItsVolume, Series, Volume
 from clinmorph.cli.fast_start import fast_start
 from clinmorph.cli.many_scans import register_many
 from clinmorph.cli.one_scan import register_one
@@ -16,7 +17,7 @@ def register(
         list[Path],
         typer.Argument(
             metavar="SCAN...",
-            help="Image files, DICOM folders, folders of scans, BIDS data sets, or CSV or TSV tables.",
+            help="Image files, DICOM folders, zip files, folders of scans, BIDS data sets or tables.",
         ),
     ],
     output: Annotated[
@@ -33,12 +34,16 @@ def register(
     atlas: Annotated[Path | None, typer.Option(help="A folder from `clinmorph atlas build`.")] = None,
     lesions: Annotated[Path | None, typer.Option(help="A mask to leave out of the similarity.")] = None,
     confidence: Annotated[Path | None, typer.Option(help="The acquired voxels of a resampled scan.")] = None,
-    series: Annotated[
-        str | None, typer.Option(help="A DICOM series: its number or a part of its name.")
-    ] = None,
-    volume: Annotated[
-        int | None, typer.Option(min=0, help="One of several volumes or echoes, from 0.")
-    ] = None,
+    series: Series = None,
+    volume: Volume = None,
+    to_series: ItsSeries = None,
+    to_volume: ItsVolume = None,
+    labels_series: ItsSeries = None,
+    labels_volume: ItsVolume = None,
+    lesions_series: ItsSeries = None,
+    lesions_volume: ItsVolume = None,
+    confidence_series: ItsSeries = None,
+    confidence_volume: ItsVolume = None,
     device: Annotated[str, typer.Option(help="A PyTorch device, such as cpu or cuda.")] = "cpu",
     threads: Annotated[int | None, typer.Option(min=1, help="Threads a scan. Default: all cores.")] = None,
     workers: Annotated[
@@ -63,6 +68,14 @@ def register(
         "atlas": atlas,
         "series": series,
         "volume": volume,
+        "to_series": to_series,
+        "to_volume": to_volume,
+        "labels_series": labels_series,
+        "labels_volume": labels_volume,
+        "lesions_series": lesions_series,
+        "lesions_volume": lesions_volume,
+        "confidence_series": confidence_series,
+        "confidence_volume": confidence_volume,
         "device": device,
         "seed": seed,
     }

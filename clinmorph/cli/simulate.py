@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from clinmorph.cli.choices import ItsSeries, ItsVolume, Series, Volume
+
 
 def simulate(
     image: Annotated[Path, typer.Argument(help="A dense 3D image.")],
@@ -21,6 +23,10 @@ def simulate(
         bool, typer.Option(help="Write the scan on the image's grid, as its mask is.")
     ] = False,
     labels: Annotated[Path | None, typer.Option(help="The image's labels, to take along.")] = None,
+    series: Series = None,
+    volume: Volume = None,
+    labels_series: ItsSeries = None,
+    labels_volume: ItsVolume = None,
     seed: Annotated[int, typer.Option(min=0, max=2**32 - 1)] = 0,
 ) -> None:
     """Make a thick-slice scan, and its confidence mask, from a dense image.
@@ -35,14 +41,15 @@ def simulate(
 
     from clinmorph.errors import InputError
     from clinmorph.geometry import Mapping, resample_labels
-    from clinmorph.io import formats, read_labels, read_scan, write_image
+    from clinmorph.io import Input, formats, write_image
     from clinmorph.io.atomic import refuse_overwriting, whole_file
+    from clinmorph.io.images import read_labels_on, read_noted_scan
     from clinmorph.simulate import simulate_scan
 
     suffix = next((end for end in (".nii", ".nii.gz") if output.name.endswith(end)), None)
     if suffix is None or output.is_dir():
         raise InputError(f"{output} must be a file whose name ends in .nii or .nii.gz.")
-    dense = read_scan(image)
+    dense = read_noted_scan(Input(image, series, volume, "--{}"))
     simulation = simulate_scan(
         dense,
         np.random.default_rng(seed),
@@ -68,13 +75,15 @@ def simulate(
     volumes = {"": (interpolated if interpolate else scan.data, grid)}
     volumes["_confidence" if interpolate else "_mask"] = mask, dense.grid
     if labels is not None:
-        moved = resample_labels(*read_labels(labels), grid, Mapping.from_affine(simulation.pose))
+        chosen = Input(labels, labels_series, labels_volume, "--labels-{}")
+        ids = read_labels_on(chosen, dense.grid, any_grid=True, owner="the image")
+        moved = resample_labels(ids, dense.grid, grid, Mapping.from_affine(simulation.pose))
         volumes["_labels"] = moved, grid
     paths = [output.with_name(output.name.removesuffix(suffix) + end + suffix) for end in volumes]
     refuse_overwriting(
         [file for source in (image, labels) if source for file in formats.files_of(source)], paths
     )
     with ExitStack() as stack:
-        for path, volume in zip(paths, volumes.values(), strict=True):
-            write_image(stack.enter_context(whole_file(path)), *volume)
+        for path, content in zip(paths, volumes.values(), strict=True):
+            write_image(stack.enter_context(whole_file(path)), *content)
     typer.echo(f"Wrote {', '.join(map(str, paths))}")

@@ -20,7 +20,8 @@ def write_index(path: Path, rows: Sequence[tuple[Case, Outcome]]) -> None:
         (case.id, quote(os.fsencode(case.folder_name), safe=""), outcome)
         for case, outcome in sorted(rows, key=lambda row: _rank(row[1]))
     ]
-    write_page(path, _TEMPLATE, cards=cards, counts={s: counts[s] for s in WORST_FIRST if counts[s]})
+    shown = {status: counts[status] for status in WORST_FIRST if counts[status]}
+    write_page(path, _TEMPLATE, cards=cards, counts=shown, scan_count=len(rows) - counts["omitted"])
 
 
 def _rank(outcome: Outcome) -> tuple[int, float]:

@@ -50,6 +50,15 @@ def earlier_outcome(job: Job) -> Outcome | None:
 
 def run_job(job: Job) -> Outcome:
     """A scan's failure is an outcome. Only a full disk raises, as it would fail every later scan too."""
+    outcome = _outcome(job)
+    is_masks_fault = outcome.message.startswith(str(job.case.files.get("lesions")))
+    if "lesions" in job.case.optional and is_masks_fault:
+        unmasked = _outcome(replace(job, case=job.case.without("lesions")))
+        return replace(unmasked, warnings=(*unmasked.warnings, f"Left out: {outcome.reasons[0]}"))
+    return outcome
+
+
+def _outcome(job: Job) -> Outcome:
     try:
         return _register(job)
     except (InputError, RegistrationError) as error:
@@ -85,6 +94,8 @@ def _register(job: Job) -> Outcome:
             (job.folder / name).unlink(missing_ok=True)
     arguments: dict[str, Any] = {**job.settings.arguments, "atlas": atlas, **job.inputs}
     arguments |= job.case.reader_options()  # a table's own series and volume come before the command's
+    for kind in job.inputs.keys() - {"scan"}:
+        arguments |= {f"{kind}_{word}": value for word, value in job.case.reader_options(kind).items()}
     registration = pipeline.register(**arguments)
     picture = thumbnail(registration)
     registration.save(job.folder)

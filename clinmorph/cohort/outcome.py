@@ -4,8 +4,8 @@ from array import array
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-Status = Literal["failed", "check", "pending", "ok"]
-WORST_FIRST: tuple[Status, ...] = ("failed", "check", "pending", "ok")
+Status = Literal["failed", "omitted", "check", "pending", "ok"]
+WORST_FIRST: tuple[Status, ...] = ("failed", "omitted", "check", "pending", "ok")
 
 
 @dataclass(frozen=True)

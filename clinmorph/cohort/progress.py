@@ -33,6 +33,7 @@ def shown_progress(done: int, total: int) -> Iterator[Callable[[Case, Outcome], 
         cause = outcome.message or " ".join(outcome.reasons)
         words = (f"[{done}/{total}] {case.id}:", status, cause, "" if is_terminal else left)
         line = " ".join(word for word in words if word)
+        line += "".join(f"\n  Warning: {warning}" for warning in outcome.warnings)
         print("".join(c for c in line if c.isprintable() or c == "\n"), file=sys.stderr, flush=True)
         bar.update(task, completed=done, description=left)
 

@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Generator, Sequence
 from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,9 @@ from clinmorph.cohort.progress import shown_progress
 from clinmorph.cohort.settings import check_settings, load_once
 from clinmorph.cohort.summary import write_summary
 from clinmorph.errors import InputError
-from clinmorph.io.cohorts import read_cohorts
+from clinmorph.io.cohorts import Case, list_cohorts
 from clinmorph.methods.table import choose_method
+from clinmorph.runtime.input_warnings import print_warning
 from clinmorph.runtime.parallel import set_thread_count
 from clinmorph.runtime.preflight import available_cores
 
@@ -32,11 +34,11 @@ def register_cohort(
     scheduler: str | None = None,
     threads: int | None = None,
     **arguments: Any,
-) -> dict[str, Outcome]:
-    """The outcome of each id. `arguments` go to `clinmorph.register`; `threads` is for each worker."""
+) -> list[Outcome]:
+    """The summary's rows. `arguments` go to `clinmorph.register`; `threads` is for each worker."""
     if scheduler is not None and workers > 1:
         raise InputError("Give --workers or --scheduler, not both: a cluster has its own workers.")
-    cases = read_cohorts(sources)
+    cases, omissions = list_cohorts(sources)
     settings = check_settings(**arguments)
     if scheduler is None:  # a cluster's devices are not this machine's
         choose_method(settings.arguments["method"], None, None, settings.arguments["device"])
@@ -45,18 +47,20 @@ def register_cohort(
     check_outputs(output, jobs, sources)
     atlas = load_once(settings)
     outcomes: dict[str, Outcome] = {}
+    left_out = [(Case(one.id, one.path), Outcome("omitted", (one.reason,))) for one in omissions]
 
     def summarise() -> None:
-        write_summary(
-            output, [(case, outcomes[case.id]) for case in cases], atlas.label_names if atlas else {}
-        )
+        rows = [(case, outcomes[case.id]) for case in cases]
+        write_summary(output, [*rows, *left_out], atlas.label_names if atlas else {})
 
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(connected(scheduler))
         stack.enter_context(claimed(output, jobs))
-        outcomes |= {job.case.id: earlier_outcome(job) or Outcome("pending") for job in jobs}
+        outcomes |= {j.case.id: _as_listed(j.case, earlier_outcome(j) or Outcome("pending")) for j in jobs}
         pending = [job for job in jobs if outcomes[job.case.id].status == "pending"]
         summarise()  # now, so that a killed run leaves no summary that tells of other settings
+        for omission in omissions:
+            print_warning(omission.message)
         finished = len(jobs) - len(pending)
         print(f"Registering {len(pending)} of {len(jobs)} scans; {finished} are finished.", file=sys.stderr)
         ends = run_on_cluster(pending, client, threads) if client else _run_locally(pending, workers, threads)
@@ -64,8 +68,8 @@ def register_cohort(
             with closing(ends), shown_progress(finished, len(jobs)) as report:
                 last_summary = time.monotonic()
                 for job, outcome in ends:
-                    outcomes[job.case.id] = outcome
-                    report(job.case, outcome)
+                    outcomes[job.case.id] = _as_listed(job.case, outcome)
+                    report(job.case, outcomes[job.case.id])
                     if time.monotonic() - last_summary > _SUMMARY_EVERY_S:
                         summarise()
                         last_summary = time.monotonic()
@@ -74,7 +78,13 @@ def register_cohort(
                 summarise()
             raise
         summarise()
-    return outcomes
+    return [*outcomes.values(), *(outcome for _, outcome in left_out)]
+
+
+def _as_listed(case: Case, outcome: Outcome) -> Outcome:
+    """A scan that nobody asked for by name cannot fail the cohort."""
+    is_excused = outcome.status == "failed" and "image" in case.optional
+    return replace(outcome, status="omitted") if is_excused else outcome
 
 
 def _run_locally(

@@ -13,9 +13,9 @@ from clinmorph._version import __version__
 from clinmorph.atlas import Atlas, load_atlas
 from clinmorph.atlas.model import SHIPPED_FOLDER as SHIPPED_ATLAS
 from clinmorph.errors import InputError
-from clinmorph.io import read_labels, read_scan
 from clinmorph.io.formats import files_of, files_under
 from clinmorph.methods.table import METHODS, choose_method
+from clinmorph.results.target import choose_target
 from clinmorph.zoo import catalogue, find_bundle, load_network
 
 _DEFAULTS: dict[str, Any] = {"method": "auto", "refine": False, "device": "cpu", "seed": 0}
@@ -37,22 +37,13 @@ def check_settings(**arguments: Any) -> Settings:
     """Refuse bad options once, before any scan is tried or any earlier result is replaced."""
     given = {name: value for name, value in arguments.items() if value is not None}
     arguments = _DEFAULTS | {name: v.absolute() if isinstance(v, Path) else v for name, v in given.items()}
-    bundle, to, labels = (arguments.get(name) for name in ("bundle", "to", "labels"))
+    bundle = arguments.get("bundle")
     arguments["method"] = choose_method(arguments["method"], bundle, arguments.get("preset"), "cpu")
     if bundle is not None:
         load_network(bundle)
         if find_bundle(bundle).parent != catalogue.SHIPPED_FOLDER:
             arguments["bundle"] = find_bundle(bundle)
-    if to is None and labels is not None:
-        raise InputError(f"{labels} labels the image of --to, which is missing.")
-    if to is not None and "atlas" in arguments:
-        raise InputError("Give --to or --atlas, not both.")
-    if to is None:
-        load_atlas(arguments.get("atlas"))
-    else:
-        read_scan(to)
-    if labels is not None:
-        read_labels(labels)
+    choose_target(arguments.get("atlas"), arguments.get("to"), arguments.get("labels"), arguments)
     return Settings(_digest(arguments), arguments)
 
 

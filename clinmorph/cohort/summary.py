@@ -42,7 +42,7 @@ def _row(case: Case, outcome: Outcome, volume_columns: dict[int, str]) -> dict[s
         "lesions_ml": None if outcome.lesions_ml is None else round(outcome.lesions_ml, 4),
     }
     # A failed registration's volumes mean nothing, and would slip into a group's mean.
-    if outcome.has_result and outcome.status != "failed":
+    if outcome.has_result and outcome.status not in ("failed", "omitted"):
         volumes_ml = dict(zip(outcome.label_ids, outcome.volumes_ml, strict=True))
         row |= {column: volumes_ml.get(label, 0) for label, column in volume_columns.items()}
     return row

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 from clinmorph.atlas import Atlas, load_atlas
@@ -13,6 +14,7 @@ from clinmorph.evaluation.scan_measures import measure_scan
 from clinmorph.evaluation.sources import Source, Sources
 from clinmorph.evaluation.truth import Truth, read_truth
 from clinmorph.io.cohorts import Case
+from clinmorph.results.folder import read_result
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class Evaluation:
     """The rows and running averages of a comparison.
 
     Attributes:
-        notes: what the user must know of scans that could not be paired.
+        notes: what the user must know of scans that could not be paired, and the readers' warnings.
         truth_kinds: those of labels, brain, ventricles and lesions that at least one scan had.
     """
 
@@ -42,12 +44,14 @@ class Evaluation:
         self.structures: list[str] = []
         self.truth_kinds: set[str] = set()
         self.notes = self._check_pairing()
+        self._warned_ids: dict[str, dict[str, None]] = {}
 
     def run(self, progress: Callable[[str, float], None]) -> None:
         for place, name in enumerate(self.ids):
             progress("measuring", place / len(self.ids))
             truths: dict[bool, Truth] = {}
             self.rows += [self._measure(method, name, truths) for method in self.sources]
+        self.notes += [f"{', '.join(ids)}: {text}" for text, ids in self._warned_ids.items()]
 
     def values(self, method: str, column: str) -> dict[str, float]:
         """By id, for the scans that have that measure."""
@@ -61,7 +65,7 @@ class Evaluation:
         if name in self.cases:
             anatomical = atlas.brain is not None
             if anatomical not in truths:
-                truths[anatomical] = read_truth(self.cases[name], anatomical)
+                truths[anatomical] = read_truth(self.cases[name], anatomical, partial(self._warn, name))
             truth = truths[anatomical]
         result = load_registered(source, truth.scan if truth else None, atlas)
         if truth and not result.scan_grid.matches(truth.scan.grid):
@@ -75,6 +79,8 @@ class Evaluation:
         source = self.sources[method].get(name, Source())
         if not _has_result(source):
             return Row(name, method, source.status)
+        for text in read_result(source.folder).get("warnings", ()) if source.folder else ():
+            self._warn(name, text)
         result, truth = self.load(method, name, truths)
         measured = measure_scan(result, truth)
         self.averages[method].add(measured.maps, result.confidence, measured.in_view)
@@ -85,6 +91,9 @@ class Evaluation:
             self.truth_kinds |= {*truth.masks, *(["labels"] if truth.labels is not None else [])}
         values = {column: value for column, value in measured.values.items() if math.isfinite(value)}
         return Row(name, method, result.status, values)
+
+    def _warn(self, name: str, text: str) -> None:
+        self._warned_ids.setdefault(text, {})[name] = None
 
     def _check_pairing(self) -> list[str]:
         notes = []

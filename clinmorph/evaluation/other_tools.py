@@ -10,6 +10,7 @@ from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping
 from clinmorph.geometry.grid import homogeneous, transform_points
 from clinmorph.geometry.sampling import spread_sample
+from clinmorph.io.placement import same_view
 from clinmorph.io.transforms import read_vectors
 
 _FIELDS = r"\.nii|\.nii\.gz"
@@ -70,7 +71,7 @@ def _refuse_swapped_names(files: dict[str, Path], scan: Grid, atlas: Grid) -> No
     for goal, other in (("scan", "atlas"), ("atlas", "scan")):
         if (path := files.get(f"to_{goal}")) and _is_field(path):
             grid, _ = _vectors(path, scan.ndim)
-            if _same_view(grid, grids[other]) and not _same_view(grid, grids[goal]):
+            if same_view(grid, grids[other]) and not same_view(grid, grids[goal]):
                 raise InputError(
                     f"{path} lies on the {other}'s grid, so the {other} was the fixed image. "
                     f"Name it to_{other}, not to_{goal}."
@@ -86,7 +87,7 @@ def _read_ants(files: dict[str, Path], scan: Grid, atlas: Grid) -> Transforms:
         )
     fixed, vectors_mm = _vectors(files["1Warp"], scan.ndim)
     forward = Mapping.from_displacement(fixed, vectors_mm)
-    on_scan, on_atlas = (_same_view(fixed, grid) for grid in (scan, atlas))
+    on_scan, on_atlas = (same_view(fixed, grid) for grid in (scan, atlas))
     if on_scan == on_atlas:
         place = "both the scan and the atlas" if on_scan else "neither the scan nor the atlas"
         raise InputError(
@@ -100,12 +101,6 @@ def _read_ants(files: dict[str, Path], scan: Grid, atlas: Grid) -> Transforms:
     if "1InverseWarp" in files:
         backward = affine.inverse().then(_field(files["1InverseWarp"], scan.ndim))
     return Transforms(forward, backward) if on_scan else Transforms(backward, forward)
-
-
-def _same_view(first: Grid, second: Grid) -> bool:
-    """Whether both cover one box, as an image and its resampled copy do."""
-    distances_mm = np.linalg.norm(first.corners_mm()[:, None] - second.corners_mm(), axis=-1)
-    return bool(distances_mm.min(axis=1).max() < 2 * max(first.spacing_mm.max(), second.spacing_mm.max()))
 
 
 def _is_field(path: Path) -> bool:

@@ -17,7 +17,7 @@ from clinmorph.evaluation.measures import MEASURES, structure_column
 from clinmorph.evaluation.sources import find_sources
 from clinmorph.io import write_image
 from clinmorph.io.atomic import check_output_folder, refuse_overwriting, whole_folder
-from clinmorph.io.cohorts import read_cohort
+from clinmorph.io.cohorts import list_cohorts, tried
 from clinmorph.io.tables import write_table
 from clinmorph.pictures.pages import write_page
 from clinmorph.results.folder import RESULT
@@ -38,7 +38,7 @@ def evaluate(
     progress: Callable[[str, float], None] = no_progress,
 ) -> tuple[Evaluation, str]:
     """Write `output`, whole or not at all. Returns the evaluation and its summary in Markdown."""
-    cases = [] if truth is None else read_cohort(truth)
+    cases, omissions = ([], []) if truth is None else tried(*list_cohorts([truth]))
     sources = find_sources(folders, names, cases)
     check_output_folder(output)
     if (output / RESULT).exists() or any(output.exists() and output.samefile(folder) for folder in folders):
@@ -48,6 +48,7 @@ def evaluate(
     refuse_overwriting([truth] if truth else [], [output / name for name in _TABLES_AND_PAGE])
     stale = _earlier_files(output)
     evaluation = Evaluation(sources, cases, atlas)
+    evaluation.notes += [f"Left out of the truth: {one.id}. {one.reason}" for one in omissions]
     evaluation.run(progress)
 
     progress("statistics and figures", 1.0)

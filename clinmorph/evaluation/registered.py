@@ -11,11 +11,13 @@ from clinmorph.atlas.model import MANIFEST, SHIPPED_FOLDER
 from clinmorph.errors import InputError
 from clinmorph.evaluation.other_tools import Transforms, read_transforms
 from clinmorph.evaluation.sources import Source
-from clinmorph.geometry import Grid, Scan, resample_labels
-from clinmorph.io import read_labels, read_scan
+from clinmorph.geometry import Grid, Scan
+from clinmorph.io import read_labels
 from clinmorph.io.images import read_image
 from clinmorph.io.transforms import read_field
 from clinmorph.results.folder import read_result
+from clinmorph.results.target import TARGET_CHOICES, read_target
+from clinmorph.runtime.input_warnings import ignore
 
 
 @dataclass(frozen=True)
@@ -42,14 +44,14 @@ def load_registered(source: Source, scan: Scan | None, atlas: Atlas) -> Register
             atlas, "ok", scan.grid, transforms, labels, *scan.resample(atlas.grid, mapping.inverse())
         )
 
-    folder = source.folder
-    scan_in_atlas, atlas_grid = read_image(folder / "scan_in_atlas.nii.gz")
+    folder = source.folder  # its images repeat the headers of inputs, whose warnings are in result.json
+    scan_in_atlas, atlas_grid = read_image(folder / "scan_in_atlas.nii.gz", warn=ignore)
     if not atlas_grid.matches(atlas.grid):
         raise InputError(f"{folder} was registered to another atlas. Name that one with --atlas.")
     if atlas.labels is None:
-        labels, (_, scan_grid) = None, read_image(folder / "atlas_in_scan.nii.gz")
+        labels, (_, scan_grid) = None, read_image(folder / "atlas_in_scan.nii.gz", warn=ignore)
     else:
-        labels, scan_grid = read_labels(folder / "labels.nii.gz")
+        labels, scan_grid = read_labels(folder / "labels.nii.gz", warn=ignore)
     lesions = folder / "lesions_in_atlas.nii.gz"
     return Registered(
         atlas,
@@ -58,14 +60,15 @@ def load_registered(source: Source, scan: Scan | None, atlas: Atlas) -> Register
         Transforms(read_field(folder / "to_scan.nii.gz"), read_field(folder / "to_atlas.nii.gz")),
         labels,
         scan_in_atlas,
-        read_image(folder / "confidence.nii.gz")[0],
-        read_image(lesions)[0] > 0.5 if lesions.is_file() else None,
+        read_image(folder / "confidence.nii.gz", warn=ignore)[0],
+        read_image(lesions, warn=ignore)[0] > 0.5 if lesions.is_file() else None,
     )
 
 
 def atlas_of(folder: Path) -> Atlas:
     """The atlas, or the image of `--to`, that a result names."""
-    paths = read_result(folder)["atlas"]
+    result = read_result(folder)
+    paths, settings = result["atlas"], result.get("settings", {})
     image = Path(paths["image"] or "")
     if not image.is_file() and image.parent.parts[-3:] == SHIPPED_FOLDER.parts[-3:]:
         return load_atlas()  # made by another installation
@@ -73,16 +76,11 @@ def atlas_of(folder: Path) -> Atlas:
         raise InputError(
             f"{folder} was registered to {paths['image'] or 'an image in memory'}, which is not there."
         )
-    return _read_atlas(image, paths["labels"])
+    return _read_atlas(image, paths["labels"], tuple((name, settings.get(name)) for name in TARGET_CHOICES))
 
 
 @lru_cache(maxsize=2)
-def _read_atlas(image: Path, labels: str | None) -> Atlas:
+def _read_atlas(image: Path, labels: str | None, choices: tuple[tuple[str, str | int | None], ...]) -> Atlas:
     if (image.parent / MANIFEST).is_file() and labels == str(image.with_name("labels.nii.gz")):
         return load_atlas(None if image.parent == SHIPPED_FOLDER else image.parent)
-    target = read_scan(image)
-    if labels is None:
-        return Atlas(target, image_path=image)
-    return Atlas(
-        target, resample_labels(*read_labels(labels, like=target.grid), target.grid), image_path=image
-    )
+    return read_target(image, labels, dict(choices), "a new registration's {role}_{{}}")

@@ -15,6 +15,7 @@ from clinmorph.io.formats import image_stem
 from clinmorph.io.images import read_image
 from clinmorph.io.tables import read_table
 from clinmorph.results.folder import RESULT, read_result
+from clinmorph.runtime.input_warnings import ignore
 
 
 @dataclass(frozen=True)
@@ -65,9 +66,8 @@ def _read_folder(folder: Path, cases: Sequence[Case]) -> dict[str, Source]:
     listed = {}
     if (folder / "summary.csv").is_file():
         with suppress(InputError):  # another tool's file of that name
-            listed = {
-                row["id"]: row["status"] for row in read_table(folder / "summary.csv", ["id", "status"]).rows
-            }
+            rows = read_table(folder / "summary.csv", ["id", "status"]).rows
+            listed = {row["id"]: row["status"] for row in rows if row["status"] != "omitted"}
     listed_by_folder = {Case(name, folder).folder_name: name for name in listed}
     for child in sorted(folder.iterdir()):
         if child.name.startswith(".") or not child.is_dir():
@@ -118,8 +118,8 @@ def _id_of_lone_result(folder: Path, cases: Sequence[Case], ids: dict[str, str])
     name = unquote(folder.name)
     if name in ids or not cases:
         return ids.get(name, name)
-    _, grid = read_image(folder / "atlas_in_scan.nii.gz")
-    matching = [case.id for case in cases if case.read_scan().grid.matches(grid)]
+    _, grid = read_image(folder / "atlas_in_scan.nii.gz", warn=ignore)
+    matching = [case.id for case in cases if case.read_scan(warn=ignore).grid.matches(grid)]
     if len(matching) != 1:
         raise InputError(
             f"{folder} is one scan's result, and {len(matching) or 'none'} of the truth's scans "

@@ -13,9 +13,9 @@ from clinmorph.atlas.labels import (
     merge_white_matter,
 )
 from clinmorph.errors import InputError
-from clinmorph.geometry import Scan, resample_labels
-from clinmorph.io import read_labels, read_mask
+from clinmorph.geometry import Scan
 from clinmorph.io.cohorts import Case
+from clinmorph.runtime.input_warnings import Warn
 
 _FREESURFER_WHITE_MATTER_IDS = (2, 41)
 
@@ -33,31 +33,29 @@ class Truth:
         return None if self.scan.weights is None else self.scan.weights > 0.5
 
 
-def read_truth(case: Case, anatomical: bool) -> Truth:
+def read_truth(case: Case, anatomical: bool, warn: Warn) -> Truth:
     """With `anatomical` ids (Neuromorphometrics), the labels also stand in for missing masks."""
-    scan = case.read_scan()
-    if "confidence" in case.files:
-        scan = Scan(
-            scan.data, scan.grid, scan.slice_axis, weights=read_mask(case.files["confidence"], scan.grid)
-        )
-    labels, masks = None, {}
-    if "labels" in case.files:
-        labels = _labels_on(scan, case)
-        if anatomical:
-            if all(
-                (labels == i).sum() > 0.05 * np.count_nonzero(labels) for i in _FREESURFER_WHITE_MATTER_IDS
-            ):
-                raise InputError(
-                    f"{case.files['labels']} seems to hold FreeSurfer's ids, but the atlas has those of "
-                    "Neuromorphometrics. Convert them, or give masks in the columns ventricles and brain."
-                )
-            labels = with_merged_white_matter(labels)
-            masks["ventricles"] = np.isin(labels, VENTRICLE_IDS)
-            if np.isin(labels, CORTEX_IDS).any():  # a few labelled structures are no brain mask
-                masks["brain"] = ~np.isin(labels, (0, *OUTER_FLUID_IDS))
+
+    def about(kind: str) -> Warn:
+        return lambda text: warn(f"The truth's {kind}: {text}")
+
+    scan = case.read_scan(warn=warn)
+    if (confidence := case.read_mask("confidence", scan, warn=about("confidence"))) is not None:
+        scan = Scan(scan.data, scan.grid, scan.slice_axis, weights=confidence)
+    labels, masks = case.read_labels(scan, warn=about("labels")), {}
+    if labels is not None and anatomical:
+        if all((labels == i).sum() > 0.05 * np.count_nonzero(labels) for i in _FREESURFER_WHITE_MATTER_IDS):
+            raise InputError(
+                f"{case.files['labels']} seems to hold FreeSurfer's ids, but the atlas has those of "
+                "Neuromorphometrics. Convert them, or give masks in the columns ventricles and brain."
+            )
+        labels = with_merged_white_matter(labels)
+        masks["ventricles"] = np.isin(labels, VENTRICLE_IDS)
+        if np.isin(labels, CORTEX_IDS).any():  # a few labelled structures are no brain mask
+            masks["brain"] = ~np.isin(labels, (0, *OUTER_FLUID_IDS))
     for name in ("brain", "ventricles", "lesions"):
-        if name in case.files:
-            masks[name] = read_mask(case.files[name], scan.grid) >= 0.5
+        if (mask := case.read_mask(name, scan, warn=about(name))) is not None:
+            masks[name] = mask >= 0.5
     return Truth(scan, labels, masks)
 
 
@@ -69,16 +67,3 @@ def with_merged_white_matter(labels: np.ndarray) -> np.ndarray:
         ~np.isin(labels, CORTEX_IDS), return_distances=False, return_indices=True
     )
     return merge_white_matter(labels, labels[tuple(nearest)] % 2 == 0)
-
-
-def _labels_on(scan: Scan, case: Case) -> np.ndarray:
-    """The labels in the scan's axis order. Any other difference of grid is refused."""
-    labels, grid = read_labels(case.files["labels"], like=scan.grid)
-    if grid.ndim == scan.grid.ndim:
-        reordered = Scan(np.zeros(grid.shape, np.float32), grid).reoriented(scan.grid.directions).grid
-        if reordered.matches(scan.grid, 0.05 * scan.grid.spacing_mm.min()):
-            return resample_labels(labels, grid, reordered)
-    raise InputError(
-        f"{case.files['labels']} is not on the grid of its scan, {case.image}: their shapes "
-        f"({grid.shape} and {scan.grid.shape}) or their headers differ. Resample it to the scan first."
-    )

@@ -9,8 +9,11 @@ NIBABEL_SUFFIXES = (".nii.gz", ".nii.bz2", ".nii", ".hdr.gz", ".img.gz", ".hdr",
 ITK_SUFFIXES = (".nrrd", ".nhdr", ".mha", ".mhd")
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
 VOLUME_SUFFIXES = (*NIBABEL_SUFFIXES, *ITK_SUFFIXES)
+UNREAD_SUFFIXES = (".mnc", ".mnc.gz", ".par", ".head", ".mif", ".mif.gz", ".gipl", ".vtk", ".dcm.gz")
+DICOM_START_BYTES = 132
 
 _IMAGE_SUFFIXES = (*VOLUME_SUFFIXES, *PICTURE_SUFFIXES)
+_ARCHIVE_SUFFIXES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz", ".7z", ".rar", ".iso")
 
 
 def image_suffix(path: Path) -> str:
@@ -19,9 +22,14 @@ def image_suffix(path: Path) -> str:
     return next((suffix for suffix in _IMAGE_SUFFIXES if name.endswith(suffix)), "")
 
 
+def archive_suffix(path: Path) -> str:
+    return next((suffix for suffix in _ARCHIVE_SUFFIXES if path.name.lower().endswith(suffix)), "")
+
+
 def image_stem(path: Path) -> str:
     """The name without its image extension."""
-    suffix = image_suffix(path) or (".dcm" if path.name.lower().endswith(".dcm") else "")
+    is_export = path.suffix.lower() in (".dcm", ".zip")
+    suffix = image_suffix(path) or (path.suffix if is_export else "")
     return path.name[: len(path.name) - len(suffix)]
 
 
@@ -31,16 +39,36 @@ def sibling(path: Path, suffixes: tuple[str, ...]) -> Path | None:
     return next((path.with_name(name) for name in names if path.with_name(name).is_file()), None)
 
 
+def is_second_of_pair(path: Path) -> bool:
+    return image_suffix(path).startswith(".img") and bool(sibling(path, (".hdr", ".hdr.gz")))
+
+
+def is_zip(path: Path) -> bool:
+    return not is_second_of_pair(path) and (archive_suffix(path) == ".zip" or _start(path, 4) == b"PK\3\4")
+
+
+def is_dicom_file(path: Path) -> bool:
+    """Some archives name DICOM files `.img`; the voxels of an Analyze pair may start with any bytes."""
+    return not is_second_of_pair(path) and is_dicom(path)
+
+
 def is_dicom(path: Path) -> bool:
     """By content, as archives give DICOM files any name."""
+    return starts_as_dicom(_start(path, DICOM_START_BYTES))
+
+
+def starts_as_dicom(start: bytes) -> bool:
+    # Old exports have no preamble, and start with an early element of group 2 or 8.
+    is_bare = len(start) == DICOM_START_BYTES and start[:2] in (b"\x02\x00", b"\x08\x00") and start[3] == 0
+    return start[128:] == b"DICM" or is_bare
+
+
+def _start(path: Path, count: int) -> bytes:
     try:
         with path.open("rb") as file:
-            start = file.read(132)
+            return file.read(count)
     except OSError:
-        return False
-    # Old exports have no preamble, and start with an early element of group 2 or 8.
-    is_bare = len(start) == 132 and start[:2] in (b"\x02\x00", b"\x08\x00") and start[3] == 0
-    return start[128:] == b"DICM" or is_bare
+        return b""
 
 
 def is_hidden(path: Path) -> bool:
@@ -67,6 +95,14 @@ def text_header(path: Path) -> str:
         start = file.read(1 << 20).decode("latin-1")
     end = re.search(r"\n\r?\n" if start.startswith("NRRD") else r"ElementDataFile *=.*\n", start)
     return start[: end.end()] if end else start
+
+
+def has_own_data(path: Path) -> bool:
+    """Whether an NRRD or MetaImage header names no data but its own, or one file beside it."""
+    names = re.findall(r"^\s*(?:data ?file|ElementDataFile)\s*[:=](.*)$", text_header(path), re.I | re.M)
+    return bool(names or image_suffix(path) == ".nrrd") and not any(
+        re.search(r"[/\\%]|^\s*LIST\b", name, re.I) for name in names
+    )
 
 
 def files_of(path: Path) -> list[Path]:

@@ -15,7 +15,16 @@ import SimpleITK as sitk
 
 from clinmorph.errors import InputError
 from clinmorph.io import formats
-from clinmorph.io.raw import SIDES_UNKNOWN, RawImage, check_size, damaged, make_grid, pick_volume, to_grey
+from clinmorph.io.raw import (
+    SIDES_UNKNOWN,
+    RawImage,
+    Volume,
+    check_size,
+    damaged,
+    make_grid,
+    pick_volumes,
+    to_grey,
+)
 
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _MM_A_UNIT = {"m": 1000.0, "cm": 10.0, "mm": 1.0, "um": 0.001, "micron": 0.001, "microns": 0.001}
@@ -38,7 +47,7 @@ def quiet_itk() -> Iterator[None]:
             os.close(kept)
 
 
-def read_itk_file(path: Path, volume: int | None) -> RawImage:
+def read_itk_file(path: Path, volume: Volume) -> Iterator[RawImage]:
     name, is_nrrd = str(path), formats.image_suffix(path) in (".nrrd", ".nhdr")
     text = formats.text_header(path)
     if not all(file.is_file() for file in formats.files_of(path)):
@@ -71,7 +80,7 @@ def read_itk_file(path: Path, volume: int | None) -> RawImage:
         warnings.append("The voxels are complex numbers. Their magnitude was used.")
     spatial_shape = (*data.shape[:ndim], 1)[:3]
     data = data.reshape(*spatial_shape, -1)
-    data = data[..., pick_volume(name, data.shape, volume)]
+    indices = pick_volumes(name, data.shape, volume)
 
     axes = min(ndim, 3)
     affine = np.eye(4)
@@ -81,7 +90,8 @@ def read_itk_file(path: Path, volume: int | None) -> RawImage:
     grid = make_grid(name, spatial_shape, _LPS_TO_RAS @ affine)
     if grid.ndim == 3 and not (_NRRD_SIDES if is_nrrd else _METAIMAGE_SIDES).search(text):
         warnings.append(f"The header has no anatomical orientation. {SIDES_UNKNOWN}.")
-    return RawImage(data.reshape(grid.shape), grid, warnings)
+    for index in indices:
+        yield RawImage(data[..., index].reshape(grid.shape), grid, list(warnings), volume_count=len(indices))
 
 
 def _mm_a_unit(name: str, text: str) -> float:

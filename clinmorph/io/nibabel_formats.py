@@ -7,6 +7,7 @@ telling its caller, and stops before the checksum that shows a damaged gzip file
 import bz2
 import math
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,14 +22,23 @@ from clinmorph.errors import InputError
 from clinmorph.geometry import Grid
 from clinmorph.io import formats
 from clinmorph.io.nifti import nifti_grid
-from clinmorph.io.raw import SIDES_UNKNOWN, RawImage, check_size, damaged, make_grid, pick_volume, to_grey
+from clinmorph.io.raw import (
+    SIDES_UNKNOWN,
+    RawImage,
+    Volume,
+    check_size,
+    damaged,
+    make_grid,
+    pick_volumes,
+    to_grey,
+)
 
 _DAMAGE: Any = (EOFError, OSError, zlib.error, isal_zlib.error)
 _CHUNK_BYTES = 1 << 22
 _ANALYZE_WARNING = f"Analyze files do not record orientation. {SIDES_UNKNOWN}."
 
 
-def read_nibabel_file(path: Path, volume: int | None) -> RawImage:
+def read_nibabel_file(path: Path, volume: Volume) -> Iterator[RawImage]:
     name, header_path, data_path = str(path), path, path
     if formats.image_suffix(path).startswith((".hdr", ".img")):
         header_path, data_path = _half_of_pair(path, ".hdr"), _half_of_pair(path, ".img")
@@ -42,25 +52,25 @@ def read_nibabel_file(path: Path, volume: int | None) -> RawImage:
     if dtype.itemsize == 0 or offset < 0:
         raise InputError(f"{name} stores its voxels in a way that is not supported.")
     check_size(name, shape[:3])
-    index = pick_volume(name, shape, volume)
+    indices = pick_volumes(name, shape, volume)
     grid, warnings = _grid_of(name, header, header_path)
     if header_path == data_path:
         offset = max(offset, getattr(header, "single_vox_offset", 0))
     try:
-        data = _read_voxels(data_path, offset, shape, dtype, index)
+        for stored in _read_voxels(data_path, offset, shape, dtype, indices):
+            raw = _as_raw(stored.reshape(grid.shape, order="F"), grid, warnings, header, len(indices))
+            if slope is not None and (slope, intercept or 0) != (1, 0):
+                raw.data = raw.data * np.float64(slope) + (intercept or 0)
+            yield raw
     except _DAMAGE as error:
         raise damaged(name) from error
-    data = _as_numbers(data, warnings).reshape(grid.shape, order="F")
-    if slope is not None and (slope, intercept or 0) != (1, 0):
-        data = data * np.float64(slope) + (intercept or 0)
-    return RawImage(data, grid, warnings, header if isinstance(header, nib.Nifti1Header) else None)
 
 
-def read_nibabel_image(name: str, image: SpatialImage, volume: int | None) -> RawImage:
+def read_nibabel_image(name: str, image: SpatialImage, volume: Volume) -> Iterator[RawImage]:
     """An image that the caller loaded or made."""
     shape, header = tuple(map(int, image.shape)), image.header
     check_size(name, shape[:3])
-    index = pick_volume(name, shape, volume)
+    indices = pick_volumes(name, shape, volume)
     affine = header.get_best_affine() if image.affine is None else image.affine
     if isinstance(header, nib.Nifti1Header):
         header = header.copy()
@@ -72,13 +82,19 @@ def read_nibabel_image(name: str, image: SpatialImage, volume: int | None) -> Ra
     else:
         grid = make_grid(name, shape, affine)
         warnings = [_ANALYZE_WARNING] if isinstance(header, nib.AnalyzeHeader) else []
-    position = np.unravel_index(index, shape[3:], order="F") if len(shape) > 3 else ()
-    try:
-        data = np.array(image.dataobj[(..., *map(int, position))])
-    except (*_DAMAGE, ValueError) as error:
-        raise damaged(name) from error
-    data = _as_numbers(data, warnings).reshape(grid.shape)
-    return RawImage(data, grid, warnings, header if isinstance(header, nib.Nifti1Header) else None)
+    for index in indices:
+        position = np.unravel_index(index, shape[3:], order="F") if len(shape) > 3 else ()
+        try:
+            stored = np.array(image.dataobj[(..., *map(int, position))])
+        except (*_DAMAGE, ValueError) as error:
+            raise damaged(name) from error
+        yield _as_raw(stored.reshape(grid.shape), grid, warnings, header, len(indices))
+
+
+def _as_raw(stored: np.ndarray, grid: Grid, warnings: list[str], header: Any, count: int) -> RawImage:
+    warnings = list(warnings)
+    header = header if isinstance(header, nib.Nifti1Header) else None
+    return RawImage(_as_numbers(stored, warnings), grid, warnings, header, volume_count=count)
 
 
 def _half_of_pair(path: Path, suffix: str) -> Path:
@@ -134,7 +150,7 @@ def _read_header(name: str, path: Path) -> Any:
     if not suffix:
         raise InputError(
             f"{name} is not an image that can be read. The formats are DICOM, NIfTI, Analyze, MGZ, NRRD, "
-            "MetaImage, PNG, JPEG, TIFF and BMP."
+            "MetaImage, PNG, JPEG, TIFF and BMP, and zip files of a scan."
         )
     raise InputError(f"{name} is not a {suffix} image: it does not start with that format's header.")
 
@@ -160,20 +176,23 @@ def _grid_of(name: str, header: Any, header_path: Path) -> tuple[Grid, list[str]
     return make_grid(name, shape, affine), [_ANALYZE_WARNING]
 
 
-def _read_voxels(path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype, index: int) -> np.ndarray:
-    """One volume, flat. The file is read to its end, where a gzip stream has its checksum."""
+def _read_voxels(
+    path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype, indices: range
+) -> Iterator[np.ndarray]:
+    """Each volume, flat. The file is read to its end, where a gzip stream has its checksum."""
     volume_bytes = math.prod(shape[:3]) * dtype.itemsize
     with _open(path) as file:
-        _skip(file, offset + index * volume_bytes)
-        content = np.empty(volume_bytes, np.uint8)
-        for start in range(0, volume_bytes, _CHUNK_BYTES):
-            chunk = content[start : start + _CHUNK_BYTES]
-            if file.readinto(chunk.data) != len(chunk):
-                raise EOFError
-        _skip(file, (math.prod(shape[3:]) - index - 1) * volume_bytes)
+        _skip(file, offset + indices.start * volume_bytes)
+        for _ in indices:
+            content = np.empty(volume_bytes, np.uint8)
+            for start in range(0, volume_bytes, _CHUNK_BYTES):
+                chunk = content[start : start + _CHUNK_BYTES]
+                if file.readinto(chunk.data) != len(chunk):
+                    raise EOFError
+            yield content.view(dtype)
+        _skip(file, (math.prod(shape[3:]) - indices.stop) * volume_bytes)
         while file.read(_CHUNK_BYTES):
             pass
-    return content.view(dtype)
 
 
 def _skip(file: Any, count: int) -> None:

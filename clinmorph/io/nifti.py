@@ -1,6 +1,8 @@
 """The geometry in a NIfTI header, and NIfTI files that carry it and nothing about the patient."""
 
 import os
+from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +21,7 @@ _GEOMETRY_FIELDS = (
     *("qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
     *("sform_code", "srow_x", "srow_y", "srow_z"),
 )
-_SPACE_UNIT_BITS = 0b111
+_SPACE_UNIT_BITS, _TIME_UNIT_BITS = 0b111, 0b111000
 _UNITS = {1: ("metres", 1000.0), 3: ("microns", 0.001)}
 _HEAD_VIEW_MM = (50, 1000)
 _CONFLICT_MM = 0.5
@@ -105,6 +107,25 @@ def write_image(path: str | os.PathLike[str], data: np.ndarray, grid: Grid, head
     if not Path(path).name.lower().endswith((".nii", ".nii.gz")):
         raise InputError(f"{path} cannot be written: give a name that ends in .nii or .nii.gz.")
     save_nifti(path, nifti_image(data, grid, header))
+
+
+def write_volumes(
+    path: Path, volumes: Iterator[np.ndarray], count: int, grid: Grid, header: Any, timing: Any = None
+) -> None:
+    """Write a 4D file, holding one volume at a time. `timing` is a header whose time step is kept."""
+    first = next(volumes)
+    stacked = nifti_image(first, grid, header).header
+    stacked.set_data_shape((*(*first.shape, 1)[:3], count))
+    stacked.set_slope_inter(1, 0)
+    if timing is not None:
+        stacked["pixdim"][4] = timing["pixdim"][4]
+        stacked["xyzt_units"] |= int(timing["xyzt_units"]) & _TIME_UNIT_BITS
+    with whole_file(path) as partial, partial.open("wb") as plain:
+        is_zipped = path.name.lower().endswith(".gz")
+        with igzip.IGzipFile("", "wb", 1, plain, mtime=0) if is_zipped else plain as file:
+            stacked.write_to(file)
+            for volume in chain([first], volumes):
+                file.write(volume.astype(first.dtype, copy=False).tobytes("F"))
 
 
 def nifti_image(data: np.ndarray, grid: Grid, header: Any = None) -> nib.Nifti1Image:

@@ -1,6 +1,7 @@
 """PNG, JPEG, TIFF and BMP, as 2D images in the world that ITK gives them."""
 
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +11,12 @@ from PIL import Image, UnidentifiedImageError
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid
 from clinmorph.io.itk_formats import quiet_itk
-from clinmorph.io.raw import SIDES_UNKNOWN, RawImage, check_size, damaged, pick_volume, to_grey
+from clinmorph.io.raw import SIDES_UNKNOWN, RawImage, Volume, check_size, damaged, pick_volumes, to_grey
 
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP")
 
 
-def read_picture(path: Path, volume: int | None, as_labels: bool) -> RawImage:
+def read_picture(path: Path, volume: Volume, as_labels: bool) -> Iterator[RawImage]:
     """Pillow decodes, as ITK paints the rest of a truncated JPEG grey without failing."""
     name = str(path)
     try:
@@ -29,8 +30,12 @@ def read_picture(path: Path, volume: int | None, as_labels: bool) -> RawImage:
             if format_name == "MPO":  # a camera's JPEG, with a preview as its second frame
                 format_name = "JPEG"
             page_count = getattr(picture, "n_frames", 1) if format_name == "TIFF" else 1
-            picture.seek(pick_volume(name, (*picture.size, 1, page_count), volume))
-            data = _pixels(name, picture, as_labels).T
+            indices, pages = pick_volumes(name, (*picture.size, 1, page_count), volume), []
+            if len(indices) > 1:
+                check_size(name, (*picture.size, len(indices)))
+            for index in indices:
+                picture.seek(index)
+                pages.append(_pixels(name, picture, as_labels).T)
     except InputError:
         raise
     except UnidentifiedImageError:
@@ -40,8 +45,10 @@ def read_picture(path: Path, volume: int | None, as_labels: bool) -> RawImage:
         raise InputError(f"{name} claims more pixels than the limit for a picture, {limit:,}.") from None
     except (OSError, ValueError, SyntaxError, EOFError, TypeError) as error:
         raise damaged(name) from error
-    grid = Grid(data.shape, np.diag([*-_pixel_size_mm(name, format_name), 1]))
-    return RawImage(data, grid, [f"A picture has no anatomical orientation. {SIDES_UNKNOWN}."])
+    affine = np.diag([*-_pixel_size_mm(name, format_name), 1])
+    warning = f"A picture has no anatomical orientation. {SIDES_UNKNOWN}."
+    for page in pages:
+        yield RawImage(page, Grid(page.shape, affine), [warning], volume_count=len(pages))
 
 
 def _pixels(name: str, picture: Image.Image, as_labels: bool) -> np.ndarray:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from clinmorph.geometry import Grid
 MAX_VOXELS = 2**28
 SIDES_UNKNOWN = "Left and right cannot be known, and may be swapped in the results"
 
+Volume = int | Literal["all"] | None  # None asks for the only one
+
 _LUMINANCE = np.array([0.299, 0.587, 0.114], np.float32)
 
 
@@ -21,6 +23,7 @@ class RawImage:
     """Voxels with their scale factor applied, otherwise as stored. See `Scan` for the other fields.
 
     Warnings are copied into results, so they hold no path and no text from the file.
+    `volume_count` is the number of volumes that this reading yields.
     """
 
     data: np.ndarray
@@ -29,6 +32,22 @@ class RawImage:
     header: Any = None
     thickness_mm: float | None = None
     weights: np.ndarray | None = None
+    volume_count: int = 1
+
+
+class ChoiceNeeded(Exception):
+    """A series or a volume must be picked. Only a reader's caller knows how its user can do that."""
+
+    def __init__(self, kind: str, problem: str, values: str = "", listing: Sequence[str] = ()) -> None:
+        super().__init__(problem)
+        self.kind, self.problem, self.values, self.listing = kind, problem, values, listing
+
+    def advice(self, option: str) -> str:
+        option = option.format(self.kind)
+        is_flag = option.startswith("-")
+        values = f"{'' if is_flag else ':'} {self.values}" if self.values else ""
+        lines = (f"\n  {option if is_flag else self.kind} {line}" for line in self.listing)
+        return f"{self.problem}. Pick one with {option}{values}.{''.join(lines)}"
 
 
 def spell_shape(shape: Sequence[int]) -> str:
@@ -46,19 +65,19 @@ def check_size(name: str, shape: Sequence[int]) -> None:
         )
 
 
-def pick_volume(name: str, shape: Sequence[int], volume: int | None) -> int:
-    """The index of the volume to read, where axes after the third count volumes."""
+def pick_volumes(name: str, shape: Sequence[int], volume: Volume) -> range:
+    """The indices of the volumes to read, where axes after the third count volumes."""
     count = math.prod(map(int, shape[3:]))
     if count < 1:
         raise InputError(f"{name} holds no volume: its shape is {spell_shape(shape)}.")
-    if volume is None and count == 1:
-        return 0
+    if volume == "all" or (volume is None and count == 1):
+        return range(count)
     if volume is not None and 0 <= volume < count:
-        return volume
+        return range(volume, volume + 1)
     choices = {1: "0", 2: "0 or 1", 3: "0, 1 or 2"}.get(count, f"0 to {count - 1}")
     held = f"{name} holds {count} volume{'s' * (count > 1)} (shape {spell_shape(shape)})"
     held += "" if volume is None else f", so there is no volume {volume}"
-    raise InputError(f"{held}. Pick one with --volume {choices}.")
+    raise ChoiceNeeded("volume", held, choices)
 
 
 def make_grid(name: str, shape: Sequence[int], affine: np.ndarray) -> Grid:

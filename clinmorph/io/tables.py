@@ -1,4 +1,4 @@
-"""CSV and TSV files as spreadsheets save them, and as spreadsheets can safely open them."""
+"""CSV and TSV files as spreadsheets, R and pandas save them, and as spreadsheets can safely open them."""
 
 import codecs
 import csv
@@ -10,12 +10,14 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from clinmorph.errors import InputError
 from clinmorph.io.atomic import whole_file
 
-_DELIMITERS = (",", ";", "\t", "|")
+_DELIMITERS = (",", ";", "\t", "|", " ")
+_EMPTY = ("", "n/a", "#n/a", "na", "<na>", "nan", "nat", "none", "null", "-", ".")
 _MOST_ROWS_ABOVE_HEADER = 50
 # UTF-32 first: its little-endian mark starts with UTF-16's.
 _BYTE_ORDER_MARKS = (
@@ -25,6 +27,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
+_SIGNS = re.compile(r"[+-]+(/[+-]+)?")  # a polarity or a grade, from which no formula can be made
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 
@@ -34,7 +37,8 @@ class Table:
     """Rows of text.
 
     Attributes:
-        columns: the header in lower case, with `_` for spaces and hyphens. These are the rows' keys.
+        columns: the header in lower case, with `_` for spaces and hyphens. These are the keys of `rows`.
+            A column may have no name, as the row names of R and pandas have none.
         headers: the same names as the file spells them.
         lines: the line of the file on which each row ends, for messages.
         code_page: the encoding that was assumed, if the file is not Unicode.
@@ -43,10 +47,16 @@ class Table:
     path: Path
     columns: list[str]
     headers: list[str]
-    rows: list[dict[str, str]]
+    cells: list[list[str]]
     lines: list[int]
     delimiter: str
     code_page: str | None = None
+
+    @cached_property
+    def rows(self) -> list[dict[str, str]]:
+        return [
+            {name: cell for name, cell in zip(self.columns, row, strict=True) if name} for row in self.cells
+        ]
 
     def numbers(self, column: str) -> list[float]:
         """A column of finite numbers, written with decimal points or with decimal commas."""
@@ -65,6 +75,11 @@ class Table:
         return [float(cell) for cell in cells]
 
 
+def is_filled(cell: str) -> bool:
+    """False for what R, pandas, spreadsheets and databases write for a missing value."""
+    return cell.lower() not in _EMPTY
+
+
 def read_table(
     path: str | os.PathLike[str],
     required: Sequence[str],
@@ -76,8 +91,12 @@ def read_table(
     `aliases` maps other names of a column to its own. `code_page` decodes a file that is not Unicode.
     """
     path = Path(path)
-    text, is_unicode = _decode(path, code_page)
+    text, is_unicode = read_text(path, code_page)
+    # R quotes its header. It separates by spaces unless told otherwise, and leaves out the row names' cell.
+    is_from_r = text.startswith('"')
     for delimiter in _DELIMITERS:
+        if delimiter == " " and not is_from_r and len(required) == 1:
+            continue  # any sentence with that word would be a header
         reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
         try:
             records = [(reader.line_num, cells) for raw in reader if any(cells := [_clean(c) for c in raw])]
@@ -88,12 +107,14 @@ def read_table(
             # A header of one column also "fits" the wrong delimiter; the first, a comma, is then taken.
             if set(required) <= set(columns):
                 _refuse_open_quote(path, text, delimiter)
-                rows, lines = _rows(path, columns, records[index + 1 :], aliases or {})
-                headers = [cell for cell in cells if cell]
-                columns = [column for column in columns if column]
-                return Table(
-                    path, columns, headers, rows, lines, delimiter, None if is_unicode else code_page
-                )
+                body = records[index + 1 :]
+                if is_from_r and _has_row_names(text, len(cells), body):
+                    cells, columns = ["", *cells], ["", *columns]
+                rows, lines = _rows(path, columns, body, aliases or {})
+                width = _used_width([cells, *rows])
+                rows = [row[:width] for row in rows]
+                assumed = None if is_unicode else code_page
+                return Table(path, columns[:width], cells[:width], rows, lines, delimiter, assumed)
     if not text.strip():
         raise InputError(f"{path} is empty.")
     first_line = text.strip().splitlines()[0][:80]
@@ -110,23 +131,33 @@ def write_table(
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe, which `read_table` removes.
     """
+    write_rows(path, columns, ([row.get(column) for column in columns] for row in rows))
+
+
+def write_rows(
+    path: str | os.PathLike[str],
+    header: Sequence[str],
+    rows: Iterable[Sequence[object]],
+    delimiter: str = ",",
+) -> None:
+    """As `write_table`, for rows of cells, whose columns need no names."""
+    is_tabbed = delimiter == "\t"
     buffer = io.StringIO()
-    writer = csv.writer(buffer)
-    writer.writerow(map(_as_cell, columns))
-    writer.writerows([_as_cell(row.get(column)) for column in columns] for row in rows)
+    writer = csv.writer(buffer, delimiter=delimiter, lineterminator="\n" if is_tabbed else "\r\n")
+    writer.writerows(map(_as_cell, row) for row in (header, *rows))
     text = buffer.getvalue()
     with whole_file(path) as partial:
         # Excel reads UTF-8 only after a byte-order mark; scripts are spared it where ASCII is enough.
-        partial.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig", errors="replace"))
+        partial.write_bytes(text.encode("utf-8" if text.isascii() or is_tabbed else "utf-8-sig", "replace"))
 
 
 def _as_cell(value: object) -> str:
     text = "" if value is None else str(value)
-    is_number = isinstance(value, numbers.Number) or _NUMBER.fullmatch(text)
-    return f"'{text}" if _FORMULA.match(text) and not is_number else text
+    is_harmless = isinstance(value, numbers.Number) or _NUMBER.fullmatch(text) or _SIGNS.fullmatch(text)
+    return f"'{text}" if _FORMULA.match(text) and not is_harmless else text
 
 
-def _decode(path: Path, code_page: str) -> tuple[str, bool]:
+def read_text(path: Path, code_page: str = "cp1252") -> tuple[str, bool]:
     """The text, and whether the file was Unicode."""
     if not path.is_file():
         raise InputError(f"{path} is a folder, not a table." if path.is_dir() else f"{path} does not exist.")
@@ -174,9 +205,20 @@ def _refuse_open_quote(path: Path, text: str, delimiter: str) -> None:
         raise InputError(f"{path}, line {line}: a quotation mark is opened and never closed.")
 
 
+def _has_row_names(text: str, header_width: int, records: list[tuple[int, list[str]]]) -> bool:
+    are_quoted = all(line.startswith('"') for line in text.splitlines() if line)
+    is_wider = all(len(cells) == header_width + 1 for _, cells in records)
+    return are_quoted and is_wider and any(cells[-1] for _, cells in records)
+
+
+def _used_width(rows: list[list[str]]) -> int:
+    """Spreadsheets save empty columns after the last."""
+    return max(place for row in rows for place, cell in enumerate(row, 1) if cell)
+
+
 def _rows(
     path: Path, columns: list[str], records: list[tuple[int, list[str]]], aliases: Mapping[str, str]
-) -> tuple[list[dict[str, str]], list[int]]:
+) -> tuple[list[list[str]], list[int]]:
     for column in columns:
         if column and columns.count(column) > 1:
             raise InputError(f"{path} has two columns named {column}.")
@@ -189,7 +231,6 @@ def _rows(
                 f"{path}, line {line}: the row has {len(cells)} cells and the header {len(columns)}. "
                 "Put quotation marks around a value that holds the delimiter."
             )
-        padded = [*cells, *[""] * len(columns)]
-        rows.append({column: cell for column, cell in zip(columns, padded, strict=False) if column})
+        rows.append([*cells, *[""] * len(columns)][: len(columns)])
         lines.append(line)
     return rows, lines

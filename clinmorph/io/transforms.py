@@ -1,16 +1,20 @@
 """ITK displacement fields, as ANTs, SimpleITK and Slicer read them."""
 
 import os
+from typing import Any
 
 import nibabel as nib
 import numpy as np
 
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping
+from clinmorph.geometry.grid import homogeneous
 from clinmorph.geometry.kernels import lift_shape
-from clinmorph.io.nifti import nifti_image, save_nifti
+from clinmorph.io.nifti import nifti_grid, nifti_image, save_nifti
+from clinmorph.runtime.input_warnings import warn_user
 
 _RAS_TO_LPS = np.array([-1, -1, 1], np.float32)
+_DISPLACEMENT_INTENT = 1006
 _STEPS_A_MM = 256  # rounding to 4 microns halves the compressed file
 
 
@@ -41,6 +45,35 @@ def read_vectors(path: str | os.PathLike[str]) -> tuple[Grid, np.ndarray]:
     ndim = components.shape[-1]
     if components.ndim != 5 or ndim not in (2, 3) or not np.isfinite(components).all():
         raise InputError(f"{path} is not an ITK displacement field: its shape is {components.shape}.")
+    header: Any = image.header
+    # The NIfTI standard's "displacement vector" is RAS, and ITK converts it. It takes any other as LPS.
+    is_ras = header["intent_code"] == _DISPLACEMENT_INTENT
+    grid = _grid_as_in_itk(path, image, components.shape[:ndim])
+    vectors_mm = components.reshape(*grid.shape, ndim)
+    return grid, vectors_mm if is_ras else vectors_mm * _RAS_TO_LPS[:ndim]
+
+
+def _grid_as_in_itk(path: str | os.PathLike[str], image: nib.Nifti1Image, shape: tuple[int, ...]) -> Grid:
+    """Where the header's forms are absent, disagree or are not in millimetres, ITK has its own rules."""
+    ndim = len(shape)
+    grid, doubts = nifti_grid(str(path), image.header)
     kept = [*range(ndim), 3]
-    grid = Grid(components.shape[:ndim], image.affine[np.ix_(kept, kept)])
-    return grid, components.reshape(*grid.shape, ndim) * _RAS_TO_LPS[:ndim]
+    plain = Grid(shape, image.affine[np.ix_(kept, kept)])
+    if not doubts and grid.matches(plain):
+        return plain
+
+    import SimpleITK as sitk
+
+    from clinmorph.io.itk_formats import quiet_itk
+
+    try:
+        with quiet_itk():
+            field = sitk.ReadImage(os.fspath(path))
+    except RuntimeError as error:
+        raise InputError(f"{path} is not an ITK displacement field: ITK cannot read its header.") from error
+    if field.GetDimension() != ndim:
+        raise InputError(f"{path} is not an ITK displacement field: its intent is not a vector's.")
+    for doubt in doubts:
+        warn_user(f"{path} was placed as ITK places it. {doubt.split('. ')[0].rstrip('.')}.")
+    linear = np.reshape(field.GetDirection(), (ndim, ndim)) * field.GetSpacing()
+    return Grid(shape, np.diag([*_RAS_TO_LPS[:ndim], 1]) @ homogeneous(linear, field.GetOrigin()))

@@ -36,6 +36,11 @@ class Alignment:
     _versions: dict[str, str] = field(default_factory=dict, repr=False)
     _inputs: tuple[Path, ...] = field(default=(), repr=False)
 
+    @property
+    def warnings(self) -> list[str]:
+        """What was assumed in reading each input, and what the anatomy says against a header."""
+        return [*self.scan.warnings, *(f"Target: {text}" for text in self.atlas.image.warnings)]
+
     @cached_property
     def labels(self) -> np.ndarray | None:
         """The atlas's labels on the scan's grid, or None if the target has none."""

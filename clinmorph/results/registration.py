@@ -75,7 +75,7 @@ class Registration(Alignment):
             "method": self.method,
             "settings": self.settings,
             "quality": asdict(self.quality),
-            "warnings": [*scan.warnings, *(f"Target: {warning}" for warning in atlas.image.warnings)],
+            "warnings": self.warnings,
             "atlas": {
                 "image": atlas.image_path and str(atlas.image_path),
                 "labels": atlas.labels_path and str(atlas.labels_path),

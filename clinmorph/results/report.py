@@ -48,7 +48,7 @@ def write_report(registration: Alignment, path: str | os.PathLike[str]) -> None:
         _TEMPLATE,
         status=registration.quality.status,
         reasons=registration.quality.reasons,
-        assumptions=scan.warnings,
+        assumptions=registration.warnings,
         facts=_facts(registration),
         is_3d=is_3d,
         target=target,

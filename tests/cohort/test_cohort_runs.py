@@ -28,7 +28,7 @@ from clinmorph.errors import InputError
 from clinmorph.geometry import Grid
 from clinmorph.io.cohorts import Case
 from clinmorph.results.folder import FILES
-from tests.dicom_files import PATIENT, classic_slices, save
+from tests.dicom_files import PATIENT, classic_slices, save, save_zipped
 
 GRID = Grid.centred((28, 32, 24), 5.0)
 SCALES = {"a": 1.0, "b": 1.05, "c": 0.95}
@@ -372,3 +372,53 @@ def test_a_scheduler_needs_the_extra(run_cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     status, _, errors = run_cli(*command(), "--scheduler", "unused")
     assert status == 2 and ".[cluster]" in errors
+
+
+def test_what_gives_no_scan_is_named_and_fails_no_cohort(run_cli, tmp_path):
+    save_zipped(tmp_path / "few/p1.zip", classic_slices(IMAGE, GRID))
+    save_zipped(tmp_path / "few/p2.zip", classic_slices(IMAGE, GRID, 3) + classic_slices(IMAGE, GRID, 4))
+    write(tmp_path / "few/a.nii", IMAGE)
+    (tmp_path / "few/p3").mkdir()
+    status, _, error = run_cli(*command("few"))
+    with open("out/summary.csv", newline="") as file:
+        rows = {row["id"]: row for row in csv.DictReader(file)}
+    assert status == 0
+    assert {name: row["status"] for name, row in rows.items()} == {
+        "a": "ok",
+        "p1": "ok",
+        "p2": "omitted",
+        "p3": "omitted",
+    }
+    for name, cause in (("p2", "holds 2 series"), ("p3", "No scan was found")):
+        assert (
+            cause in error and cause in rows[name]["reasons"] and cause in Path("out/index.html").read_text()
+        )
+    assert str(tmp_path) not in Path("out/summary.csv").read_text()
+
+
+def test_a_bids_mask_that_cannot_be_used_fails_no_scan(run_cli, tmp_path):
+    for subject, mask in (("01", LABELS), ("02", 1 - LABELS)):
+        (tmp_path / f"bids/sub-{subject}").mkdir(parents=True)
+        write(tmp_path / f"bids/sub-{subject}/anat/sub-{subject}_T1w.nii", IMAGE)
+        write(tmp_path / f"bids/sub-{subject}/anat/sub-{subject}_label-lesion_roi.nii", mask)
+    assert run_cli(*command("bids"))[0] == 0
+    with open("out/summary.csv", newline="") as file:
+        used, inverted = csv.DictReader(file)
+    assert float(used["lesions_ml"]) == LABELS.sum() * 0.125
+    assert (inverted["status"], inverted["lesions_ml"]) == ("ok", "") and "inverted" in inverted["warnings"]
+
+
+def test_every_readers_warning_reaches_the_result_and_its_evaluation(run_cli):
+    for name, data in (("scan", IMAGE), ("mask", LABELS)):
+        nib.save(nib.AnalyzeImage(data, GRID.affine), f"{name}.hdr")
+    nib.save(nib.AnalyzeImage(np.stack([0 * IMAGE, IMAGE], -1), GRID.affine), "both.hdr")
+    Path("t.csv").write_text("id,image,lesions,brain\na,scan.hdr,mask.hdr,mask.hdr\n")
+    options = ["--method", "affine", "--to", "both.hdr", "--to-volume", 1, "--labels", "mask.hdr"]
+    shown = run_cli("register", "t.csv", "-o", "out", *options)[2]
+    evaluated = run_cli("evaluate", "out", "--truth", "t.csv", "-o", "scores")[2]
+    stored = [
+        Path(name).read_text() for name in ("out/a/result.json", "out/a/report.html", "scores/report.html")
+    ]
+    for about in ("Lesion mask", "Target", "Its labels"):
+        assert all(f"{about}: Analyze files" in text for text in (shown, evaluated, *stored))
+    assert "brain: Analyze files" in evaluated

@@ -2,15 +2,18 @@
 
 import csv
 
+import nibabel as nib
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from clinmorph import InputError
-from clinmorph.io.cohorts import read_cohort, read_cohorts
+from clinmorph.geometry import Grid
+from clinmorph.io import write_image
+from clinmorph.io.cohorts import list_cohorts, read_cohort, read_cohorts
 from clinmorph.io.tables import read_table, write_table
-from tests.dicom_files import classic_slices, save
+from tests.dicom_files import classic_slices, save, save_zipped
 
 PLAIN = "id,image,lesions,age\n007,scans/é.nii,masks/é.nii,61\n010,scans/b c.nii,,\n"
 SAVED_AS = {
@@ -114,6 +117,7 @@ def test_numbers(tmp_path):
             read_table(table(tmp_path, f"x,y\n{cell},0"), ["x", "y"]).numbers("x")
 
 
+@pytest.mark.filterwarnings("ignore:Left out")
 def test_a_folder_with_companions(tmp_path):
     touch(tmp_path, "a.NII.GZ", "a_labels.nii", "ms1_FLAIR.nii", "ms1_lesions.nii", "p.hdr", "p.img")
     touch(tmp_path, "notes.txt", "._a.nii", "preview.png", "site/b.nrrd", "out/result.json", "out/x.nii")
@@ -135,6 +139,7 @@ def test_a_folder_with_a_table_is_that_table(tmp_path):
     assert ids(tmp_path) == ["01"]
 
 
+@pytest.mark.filterwarnings("ignore:Left out")
 def test_bids(tmp_path):
     scans = ["sub-01/anat/sub-01_FLAIR.nii.gz", "sub-02/ses-a/anat/sub-02_ses-a_T2w.nii"]
     touch(tmp_path, *scans, "sub-01/anat/sub-01_FLAIR.json", "sub-01/anat/sub-01_defacemask.nii.gz")
@@ -173,3 +178,84 @@ def test_two_files_of_one_name_are_refused(tmp_path):
     paths = [tmp_path / name for name in ("p1/anat/flair.nii", "p2/anat/flair.nii", "t1.nii")]
     with pytest.raises(InputError, match="Duplicate id 'flair'"):
         read_cohorts(paths)
+
+
+@pytest.mark.parametrize("nothing", ["NA", "n/a", "nan", "NaN", "NULL", "<NA>", "#N/A"])
+def test_a_missing_value_is_empty_in_every_optional_column(nothing, tmp_path):
+    content = "id,image,series,volume,split,lesions\nNA,a.nii" + f",{nothing}" * 4
+    (case,) = read_cohort(table(tmp_path, content))
+    assert (case.id, case.reader_options(), case.fields, case.files) == ("NA", {}, {}, {})
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        ",id,image,series,volume\n0,a,a.nii,3.0,0.0\n",  # pandas
+        '"";"id";"image";"series";"volume"\n"1";"a";"a.nii";3,0;0\n',  # write.csv2
+        '"id"\t"image"\t"series"\t"volume"\n"1"\t"a"\t"a.nii"\t3\t0\n',  # write.table, with row names
+        '"id" "image" "series" "volume"\n"1" "a" "a.nii" 3 0\n',
+    ],
+)
+def test_tables_as_r_and_pandas_save_them(content, tmp_path):
+    (case,) = read_cohort(table(tmp_path, content))
+    assert (case.id, case.image.name, case.reader_options()) == ("a", "a.nii", {"series": "3", "volume": 0})
+
+
+def omitted(path):
+    return {omission.id for omission in list_cohorts([path])[1]}
+
+
+def test_a_folder_names_all_that_gives_no_scan(oblique_grid, rng, tmp_path):
+    slices = classic_slices(rng.integers(0, 99, oblique_grid.shape), oblique_grid)
+    for name in ("p1.zip", "site/p2.zip", "a.zip"):
+        save_zipped(tmp_path / name, slices)
+    touch(tmp_path, "a.nii", "b.tar.gz", "c.mnc", "shot.png", "broken.zip", "notes.txt", "site/p3/readme")
+    with pytest.warns(UserWarning) as caught:
+        assert ids(tmp_path) == ["a", "p1", "site_p2"]
+    left_out = {"a.zip", "b.tar.gz", "c.mnc", "shot.png", "site/p3"}
+    assert omitted(tmp_path) == left_out and len(caught) == len(left_out) + 1
+    assert "broken.zip is empty" in str(caught[-1].message)
+
+
+@pytest.mark.parametrize("archive", ["p2.zip", "p2/export.zip"])
+def test_one_unpacked_patient_does_not_hide_the_zipped(archive, oblique_grid, rng, tmp_path):
+    slices = classic_slices(rng.integers(0, 99, oblique_grid.shape), oblique_grid)
+    save(tmp_path / "p1", slices)
+    save_zipped(tmp_path / archive, slices)
+    assert {case.image for case in read_cohort(tmp_path)} == {tmp_path / "p1", tmp_path / archive}
+
+
+def test_bids_uses_what_it_can_and_names_the_rest(oblique_grid, rng, tmp_path):
+    image = rng.random(oblique_grid.shape)
+    for name in ("01_T1w", "01_label-lesion_roi", "02_UNIT1", "03_flair", "04_T1map"):
+        write_image(tmp_path / f"sub-{name[:2]}/anat/sub-{name}.nii.gz", image, oblique_grid)
+    elsewhere = Grid.centred(image.shape, 2)
+    write_image(tmp_path / "sub-01/anat/sub-01_T2w.nii.gz", image, elsewhere)
+    write_image(tmp_path / "sub-03/anat/sub-03_desc-lesion_mask.nii.gz", image, elsewhere)
+    touch(tmp_path, "sub-05/ses-b/dwi/sub-05_ses-b_dwi.nii")
+    (tmp_path / "participants.tsv").write_text("participant_id\tage\nsub-02\t40\nsub-06\t50\n")
+    cases = {case.id: case for case in list_cohorts([tmp_path])[0]}
+    assert list(cases) == ["sub-01_T1w", "sub-01_T2w", "sub-02_UNIT1", "sub-03_flair"]
+    assert [name for name, case in cases.items() if case.files] == ["sub-01_T1w"]
+    assert cases["sub-02_UNIT1"].fields["age"] == "40"
+    assert {name.rpartition("/")[2] for name in omitted(tmp_path)} == {
+        *("sub-03_desc-lesion_mask.nii.gz", "sub-04_T1map.nii.gz", "sub-04", "ses-b", "sub-06")
+    }
+
+
+def test_a_case_reads_its_files_with_checks_warnings_and_choices(rng, tmp_path):
+    voxels = rng.integers(0, 2, (6, 7, 5, 2)).astype(np.uint8)
+    nib.save(nib.AnalyzeImage(voxels[..., 0], None), tmp_path / "a.hdr")
+    nib.save(nib.AnalyzeImage(voxels, None), tmp_path / "raters.hdr")
+    nib.save(nib.Nifti1Image(voxels[..., 0], np.eye(4)), tmp_path / "lost.nii")
+    header = "image,lesions,lesions_volume_choice,lesions_volume,brain,labels\n"
+    (case,) = read_cohort(table(tmp_path, f"{header}a.hdr,raters.hdr,1.0,12.5,raters.hdr,lost.nii"))
+    with pytest.warns(UserWarning, match=r"a\.hdr: Analyze"):
+        scan = case.read_scan()
+    with pytest.warns(UserWarning, match=r"raters\.hdr: Analyze"):
+        np.testing.assert_array_equal(case.read_mask("lesions", scan), voxels[..., 1])
+    assert case.read_mask("confidence", scan) is None
+    with pytest.raises(InputError, match="column brain_volume_choice: 0 or 1"):
+        case.read_mask("brain", scan)
+    with pytest.raises(InputError, match="has the shape of the scan, but"):
+        case.read_labels(scan, any_grid=True)

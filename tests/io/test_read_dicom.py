@@ -7,12 +7,12 @@ import pytest
 import SimpleITK as sitk
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pydicom import uid
+from pydicom import DataElement, Dataset, uid
 from scipy.spatial.transform import Rotation
 
 from clinmorph import InputError
 from clinmorph.geometry import Grid
-from clinmorph.io import read_scan
+from clinmorph.io import read_labels, read_scan
 from tests.dicom_files import PATIENT, classic_slices, enhanced, save
 
 
@@ -212,3 +212,122 @@ def test_a_huge_series_is_refused(voxels, oblique_grid, tmp_path):
     save(tmp_path, classic_slices(voxels, oblique_grid, Rows=20000, Columns=20000))
     with pytest.raises(InputError, match="claims 20000x20000x9 voxels"):
         read_scan(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "elements", [{"PhotometricInterpretation": "MONOCHROME1"}, {"PresentationLUTShape": "INVERSE"}]
+)
+def test_a_negative_is_inverted_but_label_ids_are_not(elements, voxels, oblique_grid, tmp_path):
+    voxels -= voxels.min()
+    save(tmp_path, classic_slices(4095 - voxels, oblique_grid, **elements))
+    assert_is(read_scan(tmp_path), voxels, oblique_grid)
+    assert read_labels(tmp_path)[0].max() == 4095
+
+
+@pytest.mark.parametrize(
+    ("padding", "tags"),
+    [([-32768], [("SS", -32768)]), ([-32768], [("US", 32768)]), ([9000, 9005], [("SS", 9005), ("SS", 9000)])],
+)
+@pytest.mark.parametrize("is_negative", [False, True])
+def test_padding_is_background(padding, tags, is_negative, voxels, oblique_grid, tmp_path):
+    voxels -= voxels.min()
+    voxels[0, 0, 0] = voxels[-1, -1, -1] = 0
+    stored = 4095 - voxels if is_negative else voxels.copy()
+    stored[: len(padding)], voxels[: len(padding)] = np.reshape(padding, (-1, 1, 1)), 0
+    kind = "MONOCHROME1" if is_negative else "MONOCHROME2"
+    slices = classic_slices(stored, oblique_grid, RescaleSlope=2, PhotometricInterpretation=kind)
+    for dataset in slices:
+        for keyword, tag in zip(("PixelPaddingValue", "PixelPaddingRangeLimit"), tags, strict=False):
+            dataset.add_new(keyword, *tag)
+    save(tmp_path, slices)
+    assert_is(read_scan(tmp_path), 2 * voxels, oblique_grid)
+
+
+@pytest.mark.parametrize("high_bit", [11, 13, 15])
+def test_only_the_stored_bits_count(high_bit, voxels, oblique_grid, tmp_path):
+    overlay = 0xFFFF & ~(0xFFF << (high_bit - 11))
+    words = (voxels.astype(int) & 0xFFF) << (high_bit - 11) | overlay
+    save(tmp_path, classic_slices(words, oblique_grid, BitsStored=12, HighBit=high_bit))
+    assert_is(read_scan(tmp_path), voxels, oblique_grid)
+
+
+def test_a_modality_lookup_table_is_applied(oblique_grid, rng, tmp_path):
+    stored, table = rng.integers(10, 14, oblique_grid.shape), Dataset()
+    table.add_new("LUTDescriptor", "US", [4, 10, 16])
+    table.add_new("LUTData", "US", [0, 1, 4, 9])
+    save(tmp_path, classic_slices(stored, oblique_grid, ModalityLUTSequence=[table]))
+    assert_is(read_scan(tmp_path), (stored - 10) ** 2, oblique_grid)
+
+
+@pytest.mark.parametrize(
+    ("tag", "kind", "values"),
+    [
+        ("DiffusionBValue", "FD", (0, 1000)),
+        (0x0019100C, "IS", (500, 1000)),
+        ("DiffusionGradientOrientation", "FD", ([0, 1, 0], [1, 0, 0])),
+        ("InversionTime", "DS", (700, 2500)),
+        ("FlipAngle", "DS", (5, 20)),
+        ("AcquisitionTime", "TM", ("095900", "100100")),
+    ],
+)
+def test_volumes_are_told_apart_without_instance_numbers(tag, kind, values, voxels, oblique_grid, tmp_path):
+    for gain, value in reversed(list(enumerate(values, 1))):
+        slices = classic_slices(voxels * gain, oblique_grid, SeriesInstanceUID="1.2", InstanceNumber=None)
+        for index, dataset in enumerate(slices):
+            dataset.add_new(tag, kind, value)
+            dataset.TriggerTime = 50 * index + gain  # by slice, so it separates nothing
+        save(tmp_path, slices)
+    for volume in (0, 1):
+        assert_is(read_scan(tmp_path, volume=volume), voxels * (volume + 1), oblique_grid)
+
+
+def test_numbered_volumes_keep_their_order_of_acquisition(voxels, oblique_grid, tmp_path):
+    for number, b_value in enumerate([0, 1000, 0]):
+        elements = {"SeriesInstanceUID": "1.2", "AcquisitionNumber": number, "DiffusionBValue": b_value}
+        save(tmp_path, classic_slices(voxels + number, oblique_grid, **elements))
+    assert_is(read_scan(tmp_path, volume=1), voxels + 1, oblique_grid)
+
+
+def test_repeats_with_no_order_are_refused(voxels, oblique_grid, tmp_path):
+    for gain in (1, 2):
+        save(tmp_path, classic_slices(voxels * gain, oblique_grid, SeriesInstanceUID="1.2"))
+    with pytest.raises(InputError, match="no tag says which belong together"):
+        read_scan(tmp_path, volume=0)
+
+
+@settings(max_examples=12)
+@given(st.sampled_from([3, 4, 5.5]), st.sampled_from([6, 7.5, 9]), st.sampled_from([0, 1]), st.booleans())
+def test_two_spacings_are_read_at_their_true_positions(tmp_path_factory, fine, wide, joint, is_reversed):
+    gaps_mm = [fine] * 4 + [(fine + wide) / 2] * joint + [wide] * 6
+    heights_mm = np.cumsum([0, *gaps_mm[:: -1 if is_reversed else 1]])
+    grid = Grid((4, 4, len(heights_mm)), np.eye(4))
+    slices = classic_slices(np.broadcast_to(4 * heights_mm, grid.shape), grid)
+    for dataset, height_mm in zip(slices, heights_mm, strict=True):
+        dataset.ImagePositionPatient = [0, 0, height_mm]
+    scan = read_scan(save(tmp_path_factory.mktemp("spacings"), slices)[0].parent)
+    np.testing.assert_allclose(scan.data / 4, scan.grid.points_mm()[..., 2], atol=0.1)
+    assert np.ptp(scan.data) / 4 == heights_mm[-1] and "spacing changes" in scan.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("elements", "cause"),
+    [
+        ({"SamplesPerPixel": 3, "PhotometricInterpretation": "RGB"}, "in colour"),
+        ({"PhotometricInterpretation": "PALETTE COLOR"}, "in colour"),
+        ({"ImageType": ["ORIGINAL", "PRIMARY", "MOSAIC"]}, "mosaic"),
+        ({"Manufacturer": "UIH", 0x00651050: DataElement(0x00651050, "DS", 24)}, "UIH tiled"),
+    ],
+)
+def test_what_is_no_grey_slice_is_refused_as_what_it_is(
+    elements, cause, slices, voxels, oblique_grid, tmp_path
+):
+    other = classic_slices(voxels, oblique_grid, 7)
+    for dataset in other:
+        dataset.update(elements)
+    save(tmp_path, other)
+    with pytest.raises(InputError, match=cause):
+        read_scan(tmp_path)
+    save(tmp_path, slices)
+    assert_is(read_scan(tmp_path), voxels, oblique_grid)
+    with pytest.raises(InputError, match=cause):
+        read_scan(tmp_path, series=7)

@@ -2,15 +2,23 @@
 
 import os
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from clinmorph.errors import InputError
 from clinmorph.geometry import Scan
-from clinmorph.io import formats, read_scan
+from clinmorph.io import Input, formats, read_mask
+from clinmorph.io.images import read_labels_on, read_noted_scan
+from clinmorph.runtime.input_warnings import Warn
 
+NO_SCAN = "No scan was found in {it}."
 COMPANIONS = ("labels", "lesions", "ventricles", "brain", "confidence")
+# The columns that pick a file's series and volume. Plain `lesions_volume` often holds millilitres.
+_COLUMN = {"image": "{}", **{kind: f"{kind}_{{}}_choice" for kind in COMPANIONS}}
+CHOICE_COLUMNS = tuple(form.format(word) for form in _COLUMN.values() for word in ("series", "volume"))
 
 # Besides separators and control characters: what would hide a folder, or take a cohort file's name.
 _UNSAFE_IN_FOLDER_NAME = re.compile(
@@ -28,12 +36,15 @@ class Case:
         image: a file or a DICOM folder. It may be missing: that is found when it is read.
         files: those of labels, lesions, ventricles, brain and confidence that it has.
         fields: the table's other cells that are not empty, such as split and age, by lower-case name.
+        optional: those of image and lesions that were only come across, as a zip file among scans is.
+            If one cannot be used it is left out and named, and the cohort does not fail.
     """
 
     id: str
     image: Path
     files: dict[str, Path] = field(default_factory=dict)
     fields: dict[str, str] = field(default_factory=dict)
+    optional: set[str] = field(default_factory=set)
 
     @property
     def folder_name(self) -> str:
@@ -42,19 +53,75 @@ class Case:
 
     @property
     def choices(self) -> dict[str, str]:
-        """The table's series and volume for this scan, as written."""
-        return {name: self.fields[name] for name in ("series", "volume") if name in self.fields}
+        """The table's series and volume for this scan and its other files, by column."""
+        return {name: self.fields[name] for name in CHOICE_COLUMNS if name in self.fields}
 
-    def reader_options(self) -> dict[str, Any]:
-        """`choices` as arguments of `read_scan` and `register`."""
-        if "volume" not in self.choices:
-            return self.choices
-        if not self.choices["volume"].isdecimal():
-            raise InputError(f"The table's volume for {self.image} is not a whole number from 0.")
-        return {**self.choices, "volume": int(self.choices["volume"])}
+    def reader_options(self, kind: str = "image") -> dict[str, Any]:
+        """One file's `choices`, as arguments of `read_scan`."""
+        columns = {word: _COLUMN[kind].format(word) for word in ("series", "volume")}
+        options = {word: self.fields[column] for word, column in columns.items() if column in self.fields}
+        if "volume" not in options:
+            return options
+        if not options["volume"].isdecimal():
+            raise InputError(
+                f"The table's {columns['volume']} for {self.image} is not a whole number from 0."
+            )
+        return {**options, "volume": int(options["volume"])}
 
-    def read_scan(self) -> Scan:
-        return read_scan(self.image, **self.reader_options())
+    def without(self, kind: str) -> "Case":
+        files = {other: path for other, path in self.files.items() if other != kind}
+        return replace(self, files=files, optional=self.optional - {kind})
+
+    def read_scan(self, *, warn: Warn | None = None) -> Scan:
+        """Here and below, what a reader had to assume goes to `warn`, or else into an InputWarning."""
+        return read_noted_scan(self._input("image"), warn)
+
+    def read_labels(
+        self, scan: Scan, *, any_grid: bool = False, warn: Warn | None = None
+    ) -> np.ndarray | None:
+        """The label map on the scan's grid, if the case has one. For `any_grid`, see `io.read_mask`."""
+        if "labels" not in self.files:
+            return None
+        return read_labels_on(self._input("labels"), scan.grid, any_grid=any_grid, warn=warn)
+
+    def read_mask(
+        self, kind: str, scan: Scan, *, any_grid: bool = False, warn: Warn | None = None
+    ) -> np.ndarray | None:
+        """Its lesions, ventricles, brain or confidence, from 0 to 1 on the scan's grid, if it has that."""
+        if kind not in self.files:
+            return None
+        return read_mask(self._input(kind), scan.grid, any_grid=any_grid, warn=warn)
+
+    def _input(self, kind: str) -> Input:
+        path = self.image if kind == "image" else self.files[kind]
+        return Input(path, **self.reader_options(kind), option=f"a cohort table's column {_COLUMN[kind]}")
+
+
+@dataclass(frozen=True)
+class Omission:
+    """A subject, an archive or an image that gave no scan.
+
+    Attributes:
+        id: its name within the cohort.
+        cause: a sentence with `{it}` in place of the path, which is shown but never stored.
+    """
+
+    id: str
+    path: Path
+    cause: str
+
+    @classmethod
+    def of_error(cls, name: str, path: Path, error: InputError) -> "Omission":
+        return cls(name, path, str(error).splitlines()[0].replace(str(path), "{it}"))
+
+    @property
+    def message(self) -> str:
+        return f"Left out: {self.cause.replace('{it}', str(self.path))}"
+
+    @property
+    def reason(self) -> str:
+        text = self.cause.replace("{it}", "it")
+        return text[:1].upper() + text[1:]
 
 
 def id_of(image: Path) -> str:

@@ -1,82 +1,110 @@
-"""The cases of a folder of images and DICOM folders."""
+"""The cases of a folder of images, DICOM folders and zipped exports."""
 
 import os
-import warnings
 from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
 from clinmorph.io import formats
-from clinmorph.io.cohorts.case import COMPANIONS, Case
-from clinmorph.io.cohorts.listing import entries_of, is_dicom_folder, is_output
+from clinmorph.io.archives import holds_scan
+from clinmorph.io.cohorts.case import COMPANIONS, NO_SCAN, Case, Omission
+from clinmorph.io.cohorts.listing import entries_of, is_dicom_folder, is_dicom_image, is_output
+
+Masks = dict[str, dict[str, Path]]  # by the name of their scan, then by kind
 
 
-def folder_cases(folder: Path, suffixes: tuple[str, ...], parents: tuple[Path, ...] = ()) -> list[Case]:
-    """The scans at any depth. A subfolder's name goes before the ids of the scans in it."""
-    entries = entries_of(folder)
-    images = [
-        path
-        for path in entries
-        if formats.image_suffix(path) in suffixes and not path.is_dir() and not _is_second_of_pair(path)
-    ]
-    cases = _with_companions(images)
+def folder_entries(folder: Path) -> list[Case | Omission]:
+    """Pictures are scans only where there is nothing else."""
+    entries = _search(folder, formats.VOLUME_SUFFIXES)
+    cases = [entry for entry in entries if isinstance(entry, Case)]
+    if any(not case.optional or holds_scan(case.image) for case in cases):
+        return entries
+    return _search(folder, formats.PICTURE_SUFFIXES)
+
+
+def archive_entry(path: Path, name: str) -> Case | Omission:
+    if formats.archive_suffix(path) != ".zip":
+        return Omission(path.name, path, "{it} is an archive, and only zip files are read. Unpack it.")
+    if name.rpartition("_")[2].lower() in COMPANIONS:
+        return Omission(path.name, path, "{it} is named as a mask or labels. List it in a table to use it.")
+    return Case(name, path, optional={"image"})
+
+
+def _search(folder: Path, suffixes: tuple[str, ...], parents: tuple[Path, ...] = ()) -> list[Case | Omission]:
+    """At any depth. A subfolder's name goes before the ids of the scans in it."""
+    paths = entries_of(folder)
+    found = _of_files([path for path in paths if not path.is_dir()], suffixes)
     parents = (*parents, folder.resolve())
-    for child in entries:
+    for child in paths:
         if not child.is_dir() or is_output(child) or child.resolve() in parents:
             continue
         # One that cannot be opened is listed, and fails alone when it is read.
         if not os.access(child, os.R_OK | os.X_OK) or is_dicom_folder(child):
-            cases.append(Case(child.name, child))
-        else:
-            cases += [
-                replace(case, id=f"{child.name}_{case.id}") for case in folder_cases(child, suffixes, parents)
-            ]
-    return cases
+            found.append(Case(child.name, child))
+            continue
+        inside = _search(child, suffixes, parents)
+        if not any(isinstance(entry, Case) for entry in inside):
+            found.append(Omission(child.name, child, NO_SCAN))
+            inside = [entry for entry in inside if isinstance(entry, Omission) and not entry.path.is_dir()]
+        for entry in inside:
+            found.append(
+                replace(entry, id=f"{child.name}{'_' if isinstance(entry, Case) else '/'}{entry.id}")
+            )
+    return found
 
 
-def warn_of_subfolders_without_scans(folder: Path, cases: list[Case]) -> None:
-    """In a folder of patients' folders, one whose export went wrong must not vanish from the summary."""
-    used = {folder / case.image.relative_to(folder).parts[0] for case in cases}
-    unused = [
-        path for path in entries_of(folder) if path.is_dir() and path not in used and not is_output(path)
-    ]
-    if unused and any(path.is_dir() for path in used):
-        more = f" and {len(unused) - 1} more" if len(unused) > 1 else ""
-        warnings.warn(f"No scan was found in {unused[0]}{more}.", stacklevel=2)
-
-
-def _is_second_of_pair(path: Path) -> bool:
-    return formats.image_suffix(path).startswith(".img") and bool(formats.sibling(path, (".hdr", ".hdr.gz")))
-
-
-def _with_companions(images: list[Path]) -> list[Case]:
-    """`x_labels` goes with the scan `x`, or with the only scan `x_something`, whose id is then `x`."""
-    companions: dict[str, dict[str, Path]] = defaultdict(dict)
-    scans = []
-    for path in images:
+def _of_files(files: list[Path], suffixes: tuple[str, ...]) -> list[Case | Omission]:
+    scans, others = [], []
+    masks: Masks = defaultdict(dict)
+    for path in files:
         owner, _, kind = formats.image_stem(path).rpartition("_")
-        if kind.lower() in COMPANIONS:
-            companions[owner][kind.lower()] = path
+        if formats.is_second_of_pair(path):
+            continue
+        if formats.image_suffix(path) not in suffixes:
+            others += _other_entry(path)
+        elif kind.lower() in COMPANIONS:
+            if twin := masks[owner].get(kind.lower()):
+                others.append(Omission(twin.name, twin, "{it} has the name of another mask, which is used."))
+            masks[owner][kind.lower()] = path
         else:
             scans.append(path)
+    cases = _with_masks(scans, masks)
+    for entry in others:
+        if isinstance(entry, Case):
+            entry.files.update(masks.pop(entry.id, {}))
+    why = "{it} is named as a mask or labels, but not of exactly one scan. List it in a table to use it."
+    unowned = [Omission(path.name, path, why) for files in masks.values() for path in files.values()]
+    return [*cases, *others, *unowned]
+
+
+def _other_entry(path: Path) -> list[Case | Omission]:
+    if formats.archive_suffix(path):
+        return [archive_entry(path, formats.image_stem(path))]
+    if formats.image_suffix(path) in formats.PICTURE_SUFFIXES:
+        why = "{it} is a picture, among 3D scans."
+    elif path.name.lower().endswith(formats.UNREAD_SUFFIXES):
+        why = "{it} is in a format that is not read. Convert it to NIfTI."
+    elif is_dicom_image(path):
+        why = "{it} is a DICOM file among other scans. Put its series in a folder of its own."
+    else:
+        return []
+    return [Omission(path.name, path, why)]
+
+
+def _with_masks(scans: list[Path], masks: Masks) -> list[Case]:
+    """`x_labels` goes with the scan `x`, or with the only scan `x_something`, whose id is then `x`.
+
+    The masks that found their scan are taken out of `masks`.
+    """
     scans_by_prefix = defaultdict(list)
     for path in scans:
         scans_by_prefix[formats.image_stem(path).rpartition("_")[0]].append(path)
     stems = {formats.image_stem(path) for path in scans}
-    cases, owners = [], set()
+    cases = []
     for path in scans:
         stem = formats.image_stem(path)
         prefix = stem.rpartition("_")[0]
         is_only_one = len(scans_by_prefix[prefix]) == 1 and prefix not in stems
-        owner = prefix if stem not in companions and prefix in companions and is_only_one else stem
-        cases.append(Case(owner or stem, path, companions.get(owner, {})))
-        owners.add(owner)
-    unowned = [path for owner, files in companions.items() if owner not in owners for path in files.values()]
-    if unowned:
-        more = f" and {len(unowned) - 1} more" if len(unowned) > 1 else ""
-        warnings.warn(
-            f"Left out {unowned[0]}{more}: named as a mask or labels, but not of exactly one scan. "
-            "List such files in a table to use them.",
-            stacklevel=2,
-        )
+        owner = prefix if stem not in masks and prefix in masks and is_only_one else stem
+        cases.append(Case(owner or stem, path, masks.pop(owner, {})))
     return cases

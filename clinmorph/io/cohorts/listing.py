@@ -6,6 +6,7 @@ from pathlib import Path
 
 from clinmorph.errors import InputError
 from clinmorph.io import formats
+from clinmorph.io.archives import holds_scan
 
 
 def entries_of(folder: Path) -> list[Path]:
@@ -19,33 +20,41 @@ def is_dicom_folder(folder: Path) -> bool:
     """Whether DICOM files outnumber other volumes in it, or its subfolders are the series of one study."""
     entries = entries_of(folder)
     volume_count = sum(map(_is_volume, entries))
-    if any(count > volume_count for count, _ in enumerate(filter(_is_dicom_image, entries), 1)):
+    if any(count > volume_count for count, _ in enumerate(filter(is_dicom_image, entries), 1)):
         return True
     folders = [path for path in entries if path.is_dir() and not is_output(path)]
     if (
         volume_count
         or not folders
+        or any(map(_is_zipped_scan, entries))
         or any(folder.resolve().is_relative_to(path.resolve()) for path in folders)
     ):
         return False
     return is_dicom_folder(folders[0]) if len(folders) == 1 else _are_one_study(folders)
 
 
-def _is_dicom_image(path: Path) -> bool:
+def is_dicom_image(path: Path) -> bool:
     could_be = formats.image_suffix(path) in ("", ".img") and path.name.upper() != "DICOMDIR"
     return could_be and path.is_file() and formats.is_dicom(path)
 
 
 def _is_volume(path: Path) -> bool:
-    return formats.image_suffix(path) in formats.VOLUME_SUFFIXES and not _is_dicom_image(path)
+    return formats.image_suffix(path) in formats.VOLUME_SUFFIXES and not is_dicom_image(path)
+
+
+def _is_zipped_scan(path: Path) -> bool:
+    """Unless it lies beside its own unpacked folder."""
+    return formats.archive_suffix(path) == ".zip" and not path.with_suffix("").is_dir() and holds_scan(path)
 
 
 def _are_one_study(folders: list[Path]) -> bool:
     """One visit's export, with a folder a series or a viewer beside it, and not a folder a patient."""
     studies, series, with_dicom = set(), set(), []
     for folder in folders:
-        first = next((f for f in formats.files_under(folder) if _is_dicom_image(f) or _is_volume(f)), None)
+        first = next((f for f in formats.files_under(folder) if is_dicom_image(f) or _is_volume(f)), None)
         if first is None:
+            if any(map(_is_zipped_scan, formats.files_under(folder))):
+                return False
             continue
         if _is_volume(first):
             return False

@@ -1,13 +1,14 @@
 """The cases of a CSV or TSV table."""
 
 import os
+import re
 import unicodedata
-import warnings
 from pathlib import Path
 
 from clinmorph.errors import InputError
-from clinmorph.io.cohorts.case import COMPANIONS, Case, id_of
-from clinmorph.io.tables import Table, read_table
+from clinmorph.io.cohorts.case import CHOICE_COLUMNS, COMPANIONS, Case, id_of
+from clinmorph.io.tables import Table, is_filled, read_table
+from clinmorph.runtime.input_warnings import warn_user
 
 _ALIASES = {
     **dict.fromkeys(("image_path", "image_file", "scan", "path", "file", "filename", "file_name"), "image"),
@@ -29,10 +30,9 @@ def table_cases(path: Path) -> list[Case]:
         # A file does not say which code page it uses, but only the right one names files that exist.
         readings = (read_table(path, ["image"], _ALIASES, code_page) for code_page in _CODE_PAGES)
         table = max(readings, key=_count_images_found)
-        warnings.warn(
+        warn_user(
             f"{path} is not valid Unicode, and was read as {table.code_page}. "
-            "If its ids look wrong, save it as CSV UTF-8.",
-            stacklevel=2,
+            "If its ids look wrong, save it as CSV UTF-8."
         )
     cases = []
     for line, row in zip(table.lines, table.rows, strict=True):
@@ -42,14 +42,17 @@ def table_cases(path: Path) -> list[Case]:
         image = _locate(row["image"], path)
         files = {name: _locate(row[name], path) for name in COMPANIONS if is_filled(row.get(name, ""))}
         fields = {
-            name: cell for name, cell in row.items() if cell and name not in ("id", "image", *COMPANIONS)
+            name: _without_decimals(cell) if name in CHOICE_COLUMNS else cell
+            for name, cell in row.items()
+            if is_filled(cell) and name not in ("id", "image", *COMPANIONS)
         }
         cases.append(Case(row.get("id") or id_of(image), image, files, fields))
     return cases
 
 
-def is_filled(cell: str) -> bool:
-    return cell.lower() not in ("", "n/a", "#n/a", "na", "nan", "none", "null", "-")
+def _without_decimals(cell: str) -> str:
+    """pandas writes 3 as 3.0 in a column that has an empty cell."""
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", cell)
 
 
 def _count_images_found(table: Table) -> int:

@@ -1,17 +1,18 @@
-"""Choose one volume among the slices of a DICOM export."""
+"""Choose one series among the slices of a DICOM export."""
 
 import re
-from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Iterable
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from clinmorph.errors import InputError
-from clinmorph.io.dicom.frames import Frame, read_pixels
-from clinmorph.io.raw import pick_volume, spell_shape
+from clinmorph.io.dicom.frames import Frame, SeriesLabel, Unusable, grouped
+from clinmorph.io.raw import ChoiceNeeded, spell_shape
 
-SAME_PLACE_MM = 0.02
+Item = TypeVar("Item")
 
 _SAME_DIRECTION = 2e-3
 _LOCALISER_NAME = re.compile(r"locali[sz]er|scout|survey|3.?pl(ane)?[ _-]?loc", re.IGNORECASE)
@@ -42,79 +43,64 @@ class Series:
 
     @property
     def could_be_scan(self) -> bool:
-        if _is_localiser(self.first) or _LOCALISER_NAME.search(self.first.description):
+        if _is_localiser(self.first) or _LOCALISER_NAME.search(self.first.series.description):
             return False
         longest = len(self.stacks[0])
         return longest >= _FEWEST_SLICES if self.is_one_stack else longest > _MOST_SLICES_OF_LOCALISER_PLANE
 
     def __str__(self) -> str:
         planes = " and ".join(dict.fromkeys(_plane(stack[0]) for stack in self.stacks))
-        description = "".join(filter(str.isprintable, self.first.description))
+        description = "".join(filter(str.isprintable, self.first.series.description))
         size = f"{self.frame_count} {planes} slices of {spell_shape(self.first.shape)}"
-        return f"  --series {self.name:<5} {size}  {description}".rstrip()
+        return f"{self.name:<5} {size}  {description}".rstrip()
 
 
 def choose_series(
-    name: str, frames: list[Frame], wanted: str | int | None, warnings: list[str]
+    name: str, frames: list[Frame], unusable: list[Unusable], wanted: str | int | None, warnings: list[str]
 ) -> list[Frame]:
     """The parallel slices of the series that is asked for, or of the only one that could be a scan."""
+    if not frames:
+        raise _refusal(name, unusable)
     found = _group_series(frames)
     likely = [series for series in found if series.could_be_scan]
     if wanted is not None:
-        likely = _matching(found, str(wanted).strip())
+        likely = _matching([(series.name, series.first.series, series) for series in found], wanted)
+        if not likely and (named := _matching([("", image.series, image) for image in unusable], wanted)):
+            raise _refusal(f"The chosen series of {name}", named)
         if not likely:
-            raise InputError(f"{name} has no series {wanted!r}. Pick one with --series.\n{_listing(found)}")
+            raise ChoiceNeeded("series", f"{name} has no series {wanted!r}", listing=list(map(str, found)))
     elif not likely:
-        largest = max(_grouped(frames, lambda frame: frame.series_uid), key=len)
+        if len(unusable) >= _FEWEST_SLICES:
+            raise _refusal(name, unusable)
+        largest = max(grouped(frames, lambda frame: frame.series.uid), key=len)
         likely = [Series("", _stacks(largest))]
         if likely[0].is_one_stack and len(found) > 1:
             likely = found
     if len(likely) > 1:
         matching = "" if wanted is None else f" that match {wanted!r}"
-        raise InputError(
-            f"{name} holds {len(likely)} series{matching}. Pick one with --series.\n{_listing(likely)}"
-        )
+        problem = f"{name} holds {len(likely)} series{matching}"
+        raise ChoiceNeeded("series", problem, listing=list(map(str, likely)))
     chosen = likely[0]
     if not chosen.is_one_stack:
         raise InputError(f"{name} is not one volume: {_why_not_one_stack(chosen.stacks)}.")
-    if "MOSAIC" in chosen.first.image_type:
-        raise InputError(f"{name} is a mosaic series, as for diffusion or fMRI, not an anatomical scan.")
     set_aside = (len(frames) if wanted is None else chosen.frame_count) - len(chosen.stacks[0])
     if set_aside:
         warnings.append(f"Localiser or stray images set aside: {set_aside}.")
+    if wanted is None and len(unusable) >= _FEWEST_SLICES:
+        warnings.append(f"Colour, mosaic or tiled images set aside: {len(unusable)}.")
     return chosen.stacks[0]
 
 
-def choose_volume(name: str, stack: list[Frame], volume: int | None) -> list[Frame]:
-    """One frame for each place. A series with several echoes or time points needs `volume`."""
-    places = [_without_copies(name, frames) for frames in _by_place(stack)]
-    frames = [frame for place in places for frame in place]
-    volumes = [frames]
-    if len(frames) > len(places):
-        volumes = []
-        for group in sorted(_grouped(frames, lambda frame: frame.contrast), key=lambda g: g[0].contrast):
-            repeats = [sorted(place, key=lambda frame: frame.order) for place in _by_place(group)]
-            if len(set(map(len, repeats))) > 1:
-                raise InputError(
-                    f"{name} is not one volume: some of its slice positions hold more images than others."
-                )
-            volumes += map(list, zip(*repeats, strict=True))
-    return volumes[pick_volume(name, (*stack[0].shape, len(places), len(volumes)), volume)]
-
-
-def _grouped(frames: Iterable[Frame], key: Callable[[Frame], Hashable]) -> list[list[Frame]]:
-    groups = defaultdict(list)
-    for frame in frames:
-        groups[key(frame)].append(frame)
-    return list(groups.values())
+def _refusal(name: str, unusable: list[Unusable]) -> InputError:
+    return InputError(f"{name} is {Counter(image.kind for image in unusable).most_common(1)[0][0]}.")
 
 
 def _group_series(frames: list[Frame]) -> list[Series]:
     # Anonymisers may give all series one UID, or every file its own.
-    uids_are_noise = len({frame.series_uid for frame in frames}) == len(frames)
-    groups = _grouped(frames, lambda frame: (frame.series_number, uids_are_noise or frame.series_uid))
-    groups.sort(key=lambda group: (group[0].series_number or 0, group[0].series_uid))
-    numbers = [group[0].series_number or 0 for group in groups]
+    uids_are_noise = len({frame.series.uid for frame in frames}) == len(frames)
+    groups = grouped(frames, lambda frame: (frame.series.number, uids_are_noise or frame.series.uid))
+    groups.sort(key=lambda group: (group[0].series.number or 0, group[0].series.uid))
+    numbers = [group[0].series.number or 0 for group in groups]
     names = [
         f"{number}{_letters(numbers[:index].count(number))}" if numbers.count(number) > 1 else str(number)
         for index, number in enumerate(numbers)
@@ -163,39 +149,14 @@ def _why_not_one_stack(stacks: list[list[Frame]]) -> str:
     return f"its slices have {len(stacks)} different orientations ({counts})"
 
 
-def _matching(found: list[Series], wanted: str) -> list[Series]:
-    """By number or UID, else by the whole description, else by a part of it."""
-    text = wanted.casefold()
-    tests: list[Callable[[Series], bool]] = [
-        lambda series: text in (series.name, series.first.series_uid),
-        lambda series: text.isdecimal() and int(text) == series.first.series_number,
-        lambda series: text == series.first.description.casefold(),
-        lambda series: not text.isdecimal() and text in series.first.description.casefold(),
+def _matching(candidates: list[tuple[str, SeriesLabel, Item]], wanted: str | int) -> list[Item]:
+    """Of (name, label, item): by number or UID, else by the whole description, else by a part of it."""
+    text = str(wanted).strip().casefold()
+    tests: list[Callable[[str, SeriesLabel], bool]] = [
+        lambda name, label: text in (name, label.uid),
+        lambda _, label: text.isdecimal() and int(text) == label.number,
+        lambda _, label: text == label.description.casefold(),
+        lambda _, label: not text.isdecimal() and text in label.description.casefold(),
     ]
-    return next((matches for test in tests if (matches := list(filter(test, found)))), [])
-
-
-def _listing(found: list[Series]) -> str:
-    return "\n".join(map(str, found))
-
-
-def _by_place(frames: list[Frame]) -> list[list[Frame]]:
-    """Frames that lie in one plane, in order along the normal."""
-    normal = np.cross(*frames[0].directions)
-    places: list[list[Frame]] = []
-    for frame in sorted(frames, key=lambda frame: frame.position_mm @ normal):
-        if places and (frame.position_mm - places[-1][0].position_mm) @ normal < SAME_PLACE_MM:
-            places[-1].append(frame)
-        else:
-            places.append([frame])
-    return places
-
-
-def _without_copies(name: str, frames: list[Frame]) -> list[Frame]:
-    """Archives often export a file twice."""
-    kept = []
-    for twins in _grouped(frames, lambda frame: (frame.contrast, frame.order)):
-        if len(twins) > 1:
-            twins = list({pixels.tobytes(): frame for frame, pixels in read_pixels(name, twins)}.values())
-        kept += twins
-    return kept
+    matches = ([item for name, label, item in candidates if test(name, label)] for test in tests)
+    return next(filter(None, matches), [])

@@ -1,112 +1,92 @@
-"""Read a DICOM folder or a multi-frame file as one volume, placed by its geometry alone."""
+"""Read the volumes of a DICOM folder or a multi-frame file."""
 
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from clinmorph.errors import InputError
-from clinmorph.geometry.grid import homogeneous
 from clinmorph.io import formats
-from clinmorph.io.dicom.frames import Frame, read_frames, read_pixels
-from clinmorph.io.dicom.series import choose_series, choose_volume
-from clinmorph.io.raw import RawImage, check_size, damaged, make_grid
+from clinmorph.io.dicom.frames import Frame, Unusable, read_frames
+from clinmorph.io.dicom.pixels import read_pixels
+from clinmorph.io.dicom.repeats import split_volumes
+from clinmorph.io.dicom.series import choose_series
+from clinmorph.io.dicom.spacing import lay_out, on_grid
+from clinmorph.io.raw import RawImage, Volume, check_size, damaged, make_grid, pick_volumes
 
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
-_MOST_MISSING = 1 / 3
-_SPACING_TOLERANCE = 0.1  # of the slice spacing; positions are rounded decimal text
+_BACKGROUND_PERCENTILE = 5
 
 
-def read_dicom(path: Path, series: str | int | None, volume: int | None) -> RawImage:
+def read_dicom(path: Path, series: str | int | None, volume: Volume, as_labels: bool) -> Iterator[RawImage]:
     name = str(path)
     notes: list[str] = []
     with warnings.catch_warnings(action="ignore"):  # pydicom remarks on every tag that bends the standard
-        stack = choose_series(name, _find_frames(path, notes), series, notes)
-        frames = choose_volume(name, stack, volume)
-        if len(frames) == 1:
+        stack = choose_series(name, *_find_frames(path, notes), series, notes)
+        volumes = split_volumes(name, stack)
+    indices = pick_volumes(name, (*stack[0].shape, max(map(len, volumes)), len(volumes)), volume)
+    for index in indices:
+        if len(volumes[index]) == 1:
             way_out = "Give the folder that holds its series." if path.is_file() else "A scan needs several."
             raise InputError(f"{name} holds a single DICOM slice. {way_out}")
-        slots, affine = _place(name, frames)
-        shape = (*frames[0].shape, int(slots.max()) + 1)
-        check_size(name, shape)
-        data = np.zeros(shape, np.float32, order="F")
-        slot_of = dict(zip(frames, slots, strict=True))
-        for frame, pixels in read_pixels(name, frames):
-            data[..., slot_of[frame]] = pixels
-    thicknesses_mm = [frame.thickness_mm for frame in frames if frame.thickness_mm and frame.thickness_mm > 0]
-    thickness_mm = float(np.median(thicknesses_mm)) if thicknesses_mm else None
-    weights = _fill_gaps(data, np.sort(slots), notes)
-    return RawImage(data, make_grid(name, shape, _LPS_TO_RAS @ affine), notes, None, thickness_mm, weights)
+        with warnings.catch_warnings(action="ignore"):
+            raw = _assemble(name, volumes[index], list(notes), as_labels)
+        raw.volume_count = len(indices)
+        yield raw
 
 
-def _find_frames(path: Path, notes: list[str]) -> list[Frame]:
-    files = [file for file in formats.files_of(path) if formats.is_dicom(file)]
+def _find_frames(path: Path, notes: list[str]) -> tuple[list[Frame], list[Unusable]]:
+    candidates = formats.files_of(path)
+    files = [file for file in candidates if formats.is_dicom(file)]
+    if archive_count := sum(bool(formats.archive_suffix(file)) for file in candidates):
+        notes.append(f"Archives among the DICOM files, which were not opened: {archive_count}.")
     if not files:
-        raise InputError(f"{path} holds no DICOM files.")
-    frames, unreadable_count = [], 0
+        raise InputError(f"{path} holds no DICOM files{', only archives. Give one' * bool(archive_count)}.")
+    found: list[Frame | Unusable] = []
+    unreadable_count = 0
     for file in files:
         try:
-            frames += read_frames(file)
+            found += read_frames(file)
         except Exception:  # a damaged header can fail in any way; its slice then counts as missing
             unreadable_count += 1
-    if not frames and unreadable_count:
+    if not found and unreadable_count:
         raise damaged(str(path))
-    if not frames:
+    if not found:
         raise InputError(
             f"{path} holds no DICOM image with a position, an orientation and a pixel spacing. "
             "It may be a report or a screenshot, or be cut short."
         )
     if unreadable_count:
         notes.append(f"DICOM files that could not be read: {unreadable_count}.")
-    return frames
+    return [f for f in found if isinstance(f, Frame)], [f for f in found if isinstance(f, Unusable)]
 
 
-def _place(name: str, frames: list[Frame]) -> tuple[np.ndarray, np.ndarray]:
-    """The slice index of each frame, with room for missing ones, and the voxel-to-LPS matrix."""
-    left, _, right = np.linalg.svd(
-        np.mean([frame.directions for frame in frames], axis=0), full_matrices=False
-    )
-    directions, pixel_mm = left @ right, frames[0].pixel_mm
-    normal = np.cross(*directions)
-    positions_mm = np.array([frame.position_mm for frame in frames])
-    order = np.argsort(positions_mm @ normal)
-    positions_mm = positions_mm[order]
-    gaps_mm = np.diff(positions_mm @ normal)
-    spacing_mm = np.mean(gaps_mm[gaps_mm < 1.5 * gaps_mm.min()])
-    slots = np.concatenate([[0], np.cumsum(np.rint(gaps_mm / spacing_mm))]).astype(int)
-
-    step_mm = (positions_mm[-1] - positions_mm[0]) / slots[-1]
-    errors_mm = positions_mm - positions_mm[0] - np.outer(slots, step_mm)
-    missing_count = slots[-1] + 1 - len(frames)
-    is_uneven = np.abs(errors_mm @ normal).max() > _SPACING_TOLERANCE * spacing_mm
-    if is_uneven or missing_count > _MOST_MISSING * (slots[-1] + 1):
-        cause = "are unevenly spaced" if is_uneven else "have too many missing between them"
-        raise InputError(
-            f"{name} is not one volume: its {len(frames)} slices {cause} "
-            f"(gaps of {gaps_mm.min():.2f} to {gaps_mm.max():.2f} mm). Export the whole series again."
-        )
-    if np.abs(errors_mm @ directions.T / pixel_mm).max() > 0.5:
-        raise InputError(f"{name} is not one volume: its slices are shifted sideways against each other.")
-    # A real tilt of the stack is kept as shear. One that is only rounding is not.
-    if np.abs(directions @ step_mm * slots[-1] / pixel_mm).max() < 0.1:
-        step_mm = normal * (step_mm @ normal)
-    linear = np.column_stack([*(directions * pixel_mm[:, None]), step_mm])
-    return slots[np.argsort(order)], homogeneous(linear, positions_mm[0])
+def _assemble(name: str, frames: list[Frame], notes: list[str], as_labels: bool) -> RawImage:
+    layout = lay_out(name, frames)
+    shape = (*frames[0].shape, layout.plane_count)
+    check_size(name, shape)
+    slices = np.empty((*frames[0].shape, len(frames)), np.float32, order="F")
+    index_of = {frame: index for index, frame in enumerate(frames)}
+    for frame, pixels in read_pixels(name, frames):
+        slices[..., index_of[frame]] = pixels
+    is_negative = [frame.is_negative for frame in frames]
+    if any(is_negative) and not as_labels:  # ids are no brightness
+        slices[..., is_negative] = np.nanmax(slices[..., is_negative]) - slices[..., is_negative]
+        notes.append("The images are stored as negatives (MONOCHROME1), and were inverted.")
+    _padding_to_background(slices)
+    data, weights = on_grid(slices, layout, nearest=as_labels)
+    thicknesses_mm = [frame.thickness_mm for frame in frames if frame.thickness_mm and frame.thickness_mm > 0]
+    thickness_mm = float(np.median(thicknesses_mm)) if thicknesses_mm else None
+    notes += filter(None, [layout.warning])
+    grid = make_grid(name, shape, _LPS_TO_RAS @ layout.to_lps)
+    return RawImage(data, grid, notes, None, thickness_mm, weights)
 
 
-def _fill_gaps(data: np.ndarray, slots: np.ndarray, notes: list[str]) -> np.ndarray | None:
-    """Interpolate missing slices in place, and return weights that are zero on them."""
-    missing = np.setdiff1d(np.arange(data.shape[2]), slots)
-    if not len(missing):
-        return None
-    for slot, after in zip(missing, np.searchsorted(slots, missing), strict=True):
-        below, above = slots[after - 1], slots[after]
-        fraction = (slot - below) / (above - below)
-        data[..., slot] = (1 - fraction) * data[..., below] + fraction * data[..., above]
-    weights = np.ones(data.shape, np.float32)
-    weights[..., missing] = 0
-    notes.append(
-        f"{len(missing)} of {data.shape[2]} slices {'is' if len(missing) == 1 else 'are'} missing. "
-        "The gap is interpolated, and is 0 in the confidence mask."
-    )
-    return weights
+def _padding_to_background(slices: np.ndarray) -> None:
+    """Background is 0, unless the air in the image is darker."""
+    is_padding = np.isnan(slices)
+    if is_padding.any():
+        image = slices[~is_padding]
+        has_negatives = image.min(initial=0) < 0
+        slices[is_padding] = min(0, np.percentile(image, _BACKGROUND_PERCENTILE)) if has_negatives else 0

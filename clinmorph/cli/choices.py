@@ -1,0 +1,10 @@
+"""The two options that pick from an input, for every input of every command."""
+
+from typing import Annotated
+
+import typer
+
+Series = Annotated[str | None, typer.Option(help="A DICOM series: its number or a part of its name.")]
+Volume = Annotated[int | None, typer.Option(min=0, help="One of several volumes or echoes, from 0.")]
+ItsSeries = Annotated[str | None, typer.Option(help="That input's DICOM series.")]
+ItsVolume = Annotated[int | None, typer.Option(min=0, help="That input's volume, from 0.")]
