@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import os
 import sys
 
 import typer
@@ -41,6 +42,8 @@ def main() -> None:
     # Imports make a million objects that live to the end; searching them for cycles costs most of a second.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
+    if os.path.expanduser("~") == "~":  # a container's user with no account, for whom Path.home() raises
+        os.environ["HOME"] = "/nonexistent"
     try:
         with handled_warnings(print_warning):
             app(prog_name="clinmorph")

@@ -10,7 +10,9 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 from numba import njit
+from numba.extending import is_jitted
 
+from clinmorph.runtime.kernel_cache import KernelCache
 from clinmorph.runtime.preflight import available_cores
 
 Result = TypeVar("Result")
@@ -18,12 +20,16 @@ Result = TypeVar("Result")
 # No "nnan" or "ninf": bounds checks must still reject a coordinate that is not finite.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
 
-kernel: Callable[[Callable[..., Any]], Any] = njit(
-    cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy"
-)
-inline_kernel: Callable[[Callable[..., Any]], Any] = njit(
-    cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", forceinline=True
-)
+
+def kernel(function: Callable[..., Any], forceinline: bool = False) -> Any:
+    compiled = njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy", forceinline=forceinline)(function)
+    if is_jitted(compiled):  # not under NUMBA_DISABLE_JIT
+        compiled._cache = KernelCache(compiled)
+    return compiled
+
+
+def inline_kernel(function: Callable[..., Any]) -> Any:
+    return kernel(function, forceinline=True)
 
 
 _thread_count = available_cores()
