@@ -240,7 +240,7 @@ class CohortDataModule(LightningDataModule):
             "classes": pool.classes_on(item, grid),
         }
         if "teacher" in item:
-            taught = Mapping.from_affine(item["to_atlas"]).inverse().then(as_mapping(item["teacher"]))
+            taught = Mapping.from_affine(np.linalg.inv(item["to_atlas"])).then(as_mapping(item["teacher"]))
             field_mm = taught.displacement_mm(network_grid(_TEACHER_STRIDE * self.spacing_mm))
             sample["teacher_mm"] = np.moveaxis(field_mm, -1, 0).copy()
         return sample

@@ -7,9 +7,8 @@ import torch
 from monai.transforms import Compose, LoadImaged
 
 from clinmorph import InputError
-from clinmorph.atlas import load_atlas
 from clinmorph.atlas.labels import CORTEX_IDS, VENTRICLE_IDS
-from clinmorph.geometry import Grid, Scan, resample, resample_labels
+from clinmorph.geometry import Grid, Scan
 from clinmorph.io import write_image
 from clinmorph.simulate import motion_blur, simulate_scan
 from data_prep.artefacts import RandArtefactsd
@@ -23,16 +22,6 @@ STILL = {"rotation_degrees": 0, "scaling": 0, "shift_mm": 0, "motion": 0}
 @pytest.fixture
 def dense(rng):
     return Scan(rng.random((12, 14, 43)), Grid.centred((12, 14, 43), 1.0))
-
-
-@pytest.fixture(scope="module")
-def head():
-    atlas = load_atlas()
-    grid = atlas.grid.with_spacing(3.0)
-    return {
-        "image": as_volume(resample(atlas.image.data, atlas.grid, grid), grid),
-        "labels": as_volume(resample_labels(atlas.labels, atlas.grid, grid), grid),
-    }
 
 
 def first_slice(scan, dense):
