@@ -10,25 +10,24 @@ import numpy as np
 from benchmarks.datasets import DEFAULT_DATA, DEFAULT_WORK, load_cases
 from benchmarks.scoring import score
 from clinmorph.atlas import Atlas, load_atlas
+from clinmorph.atlas.labels import TISSUES
 from clinmorph.geometry import Mapping, Scan
 from clinmorph.io import read_scan
-from clinmorph.methods.auto.slice_stack import slice_stack
-from clinmorph.methods.auto.solve import EMPHASIS, LEVELS
-from clinmorph.methods.auto.tissue_network import classify
+from clinmorph.methods.auto.solve import LEVELS, find_tissues
 from clinmorph.methods.options import Options
 from clinmorph.methods.table import METHODS
 from clinmorph.solvers.affine.search import align_affine
-from clinmorph.solvers.refinement.fit import Tissues, refine
+from clinmorph.solvers.refinement.fit import refine
 
 
 def variants(scan: Scan, atlas: Atlas) -> Iterator[tuple[str, Mapping]]:
     start = align_affine(scan, atlas)
-    stack = slice_stack(scan, atlas, start)
-    tissues = Tissues(classify(stack, atlas, start, Options())[..., :-1].copy(), stack.grid, EMPHASIS)
+    stack, tissues = find_tissues(scan, atlas, start, Options())
     for name, levels, given in (
         ("The default", LEVELS, tissues),
         ("without the intensity term", [replace(level, intensity=0.0) for level in LEVELS], tissues),
-        ("without emphasis on small structures", LEVELS, Tissues(tissues.probabilities, stack.grid)),
+        ("without emphasis on small structures", LEVELS, replace(tissues, emphasis=(1.0,) * len(TISSUES))),
+        ("without the lesion class", LEVELS, replace(tissues, lesions=None)),
         ("without the finest level", LEVELS[:-1], tissues),
     ):
         yield name, refine(stack, atlas, start, levels=levels, tissues=given)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from clinmorph.runtime.progress import Progress, no_progress
 
 
@@ -18,3 +20,5 @@ class Options:
     weight_hashes: dict[str, str] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
+    #: The user's mask, on the scan's grid.
+    lesions: np.ndarray | None = None

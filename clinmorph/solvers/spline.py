@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from clinmorph.geometry import Grid, Mapping
+from clinmorph.geometry import Grid
 from clinmorph.geometry.filters import Banded, filter_axes
 
 _DENSE_SPACING_MM = 2.0
@@ -33,10 +33,11 @@ class Spline:
         """For each axis, the matrix from coefficients to values at the grid's voxels."""
         return _bases(self.knots, grid)
 
-    def mapping(self, box: Grid) -> Mapping:
+    def field(self, box: Grid) -> tuple[Grid, np.ndarray]:
+        """A dense grid over `box`, and the world displacement on it."""
         grid = box.with_spacing(np.minimum(_DENSE_SPACING_MM, self.knots.spacing_mm / 1.5))
         to_world = (self.coefficients.reshape(-1, 3) @ box.directions.T).reshape(self.coefficients.shape)
-        return Mapping.from_displacement(grid, filter_axes(to_world, [Banded(b) for b in self.bases(grid)]))
+        return grid, filter_axes(to_world, [Banded(basis) for basis in self.bases(grid)])
 
 
 def _knots(box: Grid, spacing_mm: float) -> Grid:

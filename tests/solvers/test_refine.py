@@ -33,7 +33,7 @@ def random_problem(rng, smoothness=0.3, tissue=True):
         1e-3 * bool(smoothness),
         smoothness,
         IntensityTerm(*images, placement, weights, shares, np.array([2, 2, 1])),
-        TissueTerm(*classes, placement, shares, rng.random(16, np.float32)) if tissue else None,
+        (TissueTerm(*classes, placement, shares, rng.random(16, np.float32)),) * tissue,
     )
     return problem, rng.normal(0, 1.5, spline.coefficients.shape).astype(np.float32)
 

@@ -1,10 +1,13 @@
 """`--method auto`: classify the acquired slices' tissue, then match tissue and intensity to the atlas."""
 
+import numpy as np
+
 from clinmorph.atlas import Atlas
 from clinmorph.atlas.labels import TISSUES
 from clinmorph.errors import InputError
-from clinmorph.geometry import Mapping, Scan
-from clinmorph.methods.auto.slice_stack import slice_stack
+from clinmorph.geometry import Mapping, Scan, resample
+from clinmorph.geometry.filters import shrink
+from clinmorph.methods.auto.slice_stack import PIXEL_MM, slice_stack
 from clinmorph.methods.auto.tissue_network import classify
 from clinmorph.methods.options import Options
 from clinmorph.runtime.stopwatch import timed
@@ -17,6 +20,8 @@ LEVELS = (
 )
 # The ventricles vary most in size, and would otherwise yield to the smoothness of all about them.
 EMPHASIS = tuple(4.0 if "ventricle" in name else 1.0 for name in TISSUES)
+TRUST_IN_LESIONS = 0.3
+_VENTRICLES = [index for index, name in enumerate(TISSUES) if "ventricle" in name]
 
 
 def register_auto(scan: Scan, atlas: Atlas, start: Mapping, options: Options) -> Mapping:
@@ -31,11 +36,8 @@ def register_auto(scan: Scan, atlas: Atlas, start: Mapping, options: Options) ->
     if atlas.tissues is not None:
         options.progress("tissue network", 0.0)
         with timed(options.seconds, "network"):
-            scan = slice_stack(scan, atlas, start)
-            levels, tissues = (
-                LEVELS,
-                Tissues(classify(scan, atlas, start, options)[..., :-1].copy(), scan.grid, EMPHASIS),
-            )
+            scan, tissues = find_tissues(scan, atlas, start, options)
+            levels = LEVELS
     with timed(options.seconds, "refinement"):
         return refine(
             scan,
@@ -46,3 +48,17 @@ def register_auto(scan: Scan, atlas: Atlas, start: Mapping, options: Options) ->
             device=options.device,
             progress=options.progress,
         )
+
+
+def find_tissues(scan: Scan, atlas: Atlas, start: Mapping, options: Options) -> tuple[Scan, Tissues]:
+    """The scan's slices through the brain, and their tissues and lesions."""
+    stack = slice_stack(scan, atlas, start)
+    found = classify(stack, atlas, start, options)
+    classes = np.ascontiguousarray(found[..., :-1])
+    # Where the network finds both, it is the ventricle that it has had more examples of.
+    lesions = (
+        found[..., -1] * (255 - classes[..., _VENTRICLES].sum(-1, np.float32)).clip(0) / np.float32(255**2)
+    )
+    if options.lesions is not None:
+        lesions = np.maximum(lesions, resample(*shrink(options.lesions, scan.grid, PIXEL_MM), stack.grid))
+    return stack, Tissues(classes, stack.grid, EMPHASIS, lesions, TRUST_IN_LESIONS)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from clinmorph.atlas import Atlas
+from clinmorph.atlas.labels import TISSUES
 from clinmorph.errors import InputError, RegistrationError
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.filters import shrink
@@ -18,11 +19,15 @@ from clinmorph.runtime.progress import Progress, no_progress
 from clinmorph.solvers.atlas_views import views_of
 from clinmorph.solvers.refinement.kernels import CLASS_COUNT, adam_step
 from clinmorph.solvers.refinement.objective import CompiledObjective, IntensityTerm, Problem, TissueTerm
+from clinmorph.solvers.refinement.unfolding import unfolded
 from clinmorph.solvers.spline import Spline
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 _BRIGHTEST = 3.0
+_LEAST_LESION = 0.05
+# What a lesion is known not to be. The background holds the sulci too, which a lesion may well hide.
+_FLUID = np.array([0.3 if name == "background" else "ventricle" in name for name in TISSUES], np.float32)
 # Two stacks of parallel slices can interleave, so that no voxel is acquired in both.
 _WEIGHT_BETWEEN_TARGET_SLICES = 0.25
 
@@ -43,11 +48,19 @@ class Level:
 
 @dataclass(frozen=True)
 class Tissues:
-    """A scan's class probabilities: uint8 of shape (*grid.shape, 16), on a grid along the scan's axes."""
+    """A scan's class probabilities: uint8 of shape (*grid.shape, 16), on a grid along the scan's axes.
+
+    Attributes:
+        lesions: each voxel's share of lesion, 0 to 1. A lesion matches any tissue but fluid, and its
+            intensities count for nothing.
+        trust_in_lesions: how much the probabilities count there, where they are a guess.
+    """
 
     probabilities: np.ndarray
     grid: Grid
     emphasis: tuple[float, ...] = (1.0,) * CLASS_COUNT
+    lesions: np.ndarray | None = None
+    trust_in_lesions: float = 0.0
 
 
 INTENSITY_LEVELS = (
@@ -86,7 +99,7 @@ def refine(
             spline = spline.refitted(scan.grid, level.knot_spacing_mm)
         problem = make_problem(scan, atlas, affine, spline, level, tissues, stripped)
         _descend(_objective(problem, device), spline.coefficients, level)
-    return spline.mapping(scan.grid).then(affine)
+    return unfolded(*spline.field(scan.grid)).then(affine)
 
 
 def working_part(scan: Scan, atlas: Atlas, affine: Mapping) -> Scan:
@@ -122,30 +135,52 @@ def make_problem(
     shares = weights * in_region
     total = max(float(shares.sum()), 1.0)
     shares /= total
+    lesions = np.zeros(grid.shape, np.float32)
+    if tissues is not None and tissues.lesions is not None:
+        lesions = _on(grid, tissues.lesions, tissues.grid)
+        lesions = lesions * (lesions > _LEAST_LESION)
 
     def placement(atlas_grid: Grid) -> np.ndarray:
         to_voxel = (atlas_grid.world_to_voxel @ affine.affine)[:3]
         return np.hstack([to_voxel @ grid.affine, to_voxel[:, :3] @ grid.directions]).astype(np.float32)
 
-    intensity = tissue = None
+    intensity, terms = None, []
     if level.intensity:
         atlas_image, atlas_grid = views.image(level.voxel_mm, stripped)
         # Only trusted voxels set the scale, so that what a mask hides has no effect at all.
         image = np.minimum(foreground_scaled(image, weights > 0), _BRIGHTEST)
         radii = np.maximum(np.rint((level.window_mm / grid.spacing_mm - 1) / 2), 1).astype(np.int64)
+        healthy = 1 - lesions
         intensity = IntensityTerm(
-            image, atlas_image, placement(atlas_grid), weights, level.intensity * shares, radii
+            image,
+            atlas_image,
+            placement(atlas_grid),
+            weights * healthy,
+            level.intensity * shares * healthy,
+            radii,
         )
     if tissues is not None and level.tissue:
         atlas_tissues, atlas_grid = views.tissues(level.voxel_mm)
         emphasis = np.array(tissues.emphasis, np.float32)
-        tissue = TissueTerm(
-            _tissues_on(grid, tissues), atlas_tissues, placement(atlas_grid), level.tissue * shares, emphasis
-        )
+        found = _on(grid, tissues.probabilities, tissues.grid)
+        found = found if found.dtype == np.uint8 else (found + 0.5).astype(np.uint8)
+        trusted = level.tissue * shares * (1 - (1 - tissues.trust_in_lesions) * lesions)
+        terms.append(TissueTerm(found, atlas_tissues, placement(atlas_grid), trusted, emphasis))
+        if lesions.any():
+            # Not weighted by the scan's confidence, which a user's mask sets to 0 just there.
+            in_lesions, nothing = level.tissue / total * lesions * in_region, np.zeros(found.shape, np.uint8)
+            terms.append(
+                TissueTerm(nothing, atlas_tissues, placement(atlas_grid), in_lesions, emphasis * _FLUID)
+            )
     region_mm3 = max(int(in_region.sum()), 1) * grid.voxel_volume_mm3
     knot_share = spline.knots.voxel_volume_mm3 / region_mm3
     return Problem(
-        spline.bases(grid), spline.knots.spacing_mm, knot_share, float(level.smoothness), intensity, tissue
+        spline.bases(grid),
+        spline.knots.spacing_mm,
+        knot_share,
+        float(level.smoothness),
+        intensity,
+        tuple(terms),
     )
 
 
@@ -163,13 +198,11 @@ def _one_voxel(grid: Grid) -> Grid:
     return Grid.centred((1, 1, 1), grid.spacing_mm * grid.shape, grid.centre_mm, grid.directions)
 
 
-def _tissues_on(grid: Grid, tissues: Tissues) -> np.ndarray:
-    if tissues.grid.matches(grid):
-        return tissues.probabilities
-    probabilities, smooth_grid = shrink(tissues.probabilities, tissues.grid, grid.spacing_mm)
-    if not smooth_grid.matches(grid):
-        probabilities = resample(probabilities, smooth_grid, grid)
-    return (probabilities + 0.5).astype(np.uint8)
+def _on(grid: Grid, values: np.ndarray, own: Grid) -> np.ndarray:
+    if own.matches(grid):
+        return values
+    values, smooth_grid = shrink(values, own, grid.spacing_mm)
+    return values if smooth_grid.matches(grid) else resample(values, smooth_grid, grid)
 
 
 def _spline_of(deformation: Mapping, box: Grid, knot_spacing_mm: float) -> Spline:

@@ -45,7 +45,7 @@ class Problem:
     knot_share: float
     smoothness: float
     intensity: IntensityTerm | None
-    tissue: TissueTerm | None
+    tissues: tuple[TissueTerm, ...] = ()
 
 
 class CompiledObjective:
@@ -59,14 +59,14 @@ class CompiledObjective:
         self.correlation = problem.intensity and _Correlation(problem.intensity)
 
     def __call__(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
-        problem, tissue = self.problem, self.problem.tissue
+        problem = self.problem
         displacement = filter_axes(coefficients, self.expand)
         if self.correlation:
             loss = self.correlation.set_gradient(displacement, self.gradient)
         else:
             loss = 0.0
             self.gradient.fill(0)
-        if tissue:
+        for tissue in problem.tissues:
             arguments = tissue.atlas, tissue.placement, displacement, tissue.scan, tissue.shares
             loss += sum(
                 run_ranges(

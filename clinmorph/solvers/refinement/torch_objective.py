@@ -22,9 +22,9 @@ class TorchObjective:
         self.bases = [self._tensor(basis) for basis in problem.bases]
         indices = self._tensor(np.indices([len(basis) for basis in problem.bases])).movedim(0, -1)
         self.indices = functional.pad(indices, (0, 1), value=1.0)
-        self.intensity, self.tissue = (
+        self.intensity, *self.tissues = (
             {name: self._tensor(array) for name, array in vars(term).items()} if term else {}
-            for term in (problem.intensity, problem.tissue)
+            for term in (problem.intensity, *problem.tissues)
         )
 
     def __call__(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
@@ -37,8 +37,8 @@ class TorchObjective:
             loss = self._roughness(leaf)
             if self.intensity:
                 loss = loss - _sparse_correlation(voxels, **self.intensity)
-            if self.tissue:
-                loss = loss + _tissue_mismatch(voxels, **self.tissue)
+            for tissue in self.tissues:
+                loss = loss + _tissue_mismatch(voxels, **tissue)
             (gradient,) = torch.autograd.grad(loss, leaf)
         return loss.item(), gradient.contiguous().cpu().numpy()
 
