@@ -52,7 +52,7 @@ class KernelCache(NullCache):
     def _in(self, folder: Path) -> FunctionCache:
         """Numba's cache of this kernel, with our folder and our stamp."""
         function = self._dispatcher.py_func
-        locator = SimpleNamespace(
+        locator: SimpleNamespace = SimpleNamespace(
             from_function=lambda *_: locator,
             get_cache_path=lambda: str(folder),
             ensure_cache_path=lambda: folder.mkdir(parents=True, exist_ok=True),

@@ -22,7 +22,8 @@ _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
 
 
 def kernel(function: Callable[..., Any], forceinline: bool = False) -> Any:
-    compiled = njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy", forceinline=forceinline)(function)
+    jit: Any = njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy", forceinline=forceinline)
+    compiled = jit(function)
     if is_jitted(compiled):  # not under NUMBA_DISABLE_JIT
         compiled._cache = KernelCache(compiled)
     return compiled
