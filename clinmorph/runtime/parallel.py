@@ -25,7 +25,7 @@ def kernel(function: Callable[..., Any], forceinline: bool = False) -> Any:
     jit: Any = njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy", forceinline=forceinline)
     compiled = jit(function)
     if is_jitted(compiled):  # not under NUMBA_DISABLE_JIT
-        compiled._cache = KernelCache(compiled)
+        compiled._cache = KernelCache(compiled)  # type: ignore[attr-defined]
     return compiled
 
 
