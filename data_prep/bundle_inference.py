@@ -1,41 +1,171 @@
-"""The parts that a bundle's `configs/inference.json` names. They wrap the command line's own functions."""
+"""The data list, the evaluator and the writer that a bundle's `configs/inference.json` names."""
 
 import os
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
+from ignite.engine import Events
 from monai.config import KeysCollection
-from monai.engines import Evaluator
+from monai.data import MetaTensor
+from monai.engines import Evaluator, IterationEvents
 from monai.inferers import Inferer
 from monai.transforms import MapTransform
+from monai.utils import ImageMetaKey
 from torch import nn
 
 import clinmorph
+from clinmorph.errors import InputError
+from clinmorph.geometry import Mapping
 from clinmorph.io import read_scan
-from clinmorph.io.cohorts import read_cohort
+from clinmorph.io.atomic import refuse_overwriting
+from clinmorph.io.cohorts import Case, read_cohort
+from clinmorph.io.cohorts.case import id_of
+from clinmorph.methods.options import Options
+from clinmorph.methods.table import METHODS
+from clinmorph.results.folder import FILES
 from clinmorph.zoo import bundle_method, find_bundle
 from clinmorph.zoo.loading import substituted
+from clinmorph.zoo.weights import weights_sha256
+from data_prep.base import Changes, Item
+from data_prep.registration import working_scan
+from data_prep.volumes import as_volume, grid_of
+
+__all__ = ["MethodInferer", "RegistrationEvaluator", "SaveRegistrationd", "list_scans"]
 
 
-def list_scans(cohort: str | os.PathLike[str]) -> list[dict[str, Any]]:
-    """The scans of a folder or a table, each with the name of its output folder and its own masks."""
+def list_scans(cohort: str | os.PathLike[str], missing_ok: bool = False) -> list[dict[str, Any]]:
+    """The scans of a folder or a table, each with the name of its output folder and its own masks.
+
+    MONAI checks a workflow by building it, often before there is any data: that is what `missing_ok` is for.
+    """
+    if missing_ok and not os.path.exists(cohort):
+        return []
     return [
         {
             "image": case.image,
             "name": case.folder_name,
             "reader_options": case.reader_options(),
-            "masks": {kind: case.files[kind] for kind in ("lesions", "confidence") if kind in case.files},
+            "masks": _masks(case),
         }
         for case in read_cohort(cohort)
     ]
 
 
+def _masks(case: Case) -> dict[str, Any]:
+    """As arguments of `clinmorph.register`."""
+    files = {kind: case.files[kind] for kind in ("lesions", "confidence") if kind in case.files}
+    choices = {f"{kind}_{word}": value for kind in files for word, value in case.reader_options(kind).items()}
+    return files | choices
+
+
+class MethodInferer(Inferer):
+    """Run the bundle's whole method on an aligned scan, with the workflow's network. It returns the mapping.
+
+    It takes the data item as `item`, for the entries that `AlignToAtlasd` made.
+    """
+
+    def __init__(self, bundle_root: str) -> None:
+        self.bundle = find_bundle(Path(bundle_root))
+
+    def __call__(self, inputs: Any, network: Callable, *args: Any, **kwargs: Any) -> Mapping:
+        assert isinstance(network, nn.Module)
+        item = {**kwargs["item"], "image": inputs[0]}
+        aligned = item["registration"]
+        options = Options(self.bundle, device=str(next(network.parameters()).device), lesions=aligned.lesions)
+        method, start = METHODS[bundle_method(self.bundle)].load(), Mapping.from_affine(item["to_atlas"])
+        with substituted(self.bundle, network.eval()):
+            return method(working_scan(item, "image"), aligned.atlas, start, options)
+
+
+class SaveRegistrationd(MapTransform):
+    """Write a Registration to `output_dir/<name>`. An item without a `name` is called after its file."""
+
+    def __init__(self, keys: KeysCollection, output_dir: str | os.PathLike[str]) -> None:
+        super().__init__(keys)
+        self.output_dir = Path(output_dir)
+        self._sources: dict[str, Path] = {}
+
+    def __call__(self, data: Item) -> Changes:
+        file = getattr(data.get("scan"), "meta", {}).get(ImageMetaKey.FILENAME_OR_OBJ)
+        sources = [] if file is None else [Path(file).resolve()]
+        folder = self.output_dir / (data["name"] if "name" in data else self._name(file))
+        refuse_overwriting(sources, [folder / name for name in FILES])
+        for key in self.key_iterator(dict(data)):
+            data[key].save(folder)
+        return dict(data)
+
+    def _name(self, file: str | None) -> str:
+        if file is None:
+            raise InputError("An item whose image was not read from a file needs a `name` for its result.")
+        path = Path(file).absolute()
+        name = Case(id_of(path), path).folder_name
+        if (other := self._sources.setdefault(name.casefold(), path)) != path:
+            raise InputError(f"{other} and {path} would share one result folder. Give each item a `name`.")
+        return name
+
+
+class RegistrationEvaluator(Evaluator):
+    """Run the inferer on batches that are lists of items, which differ in shape and hold more than tensors.
+
+    Each item gains `pred`, and `weights_sha256`: the hash of `checkpoint` if the network holds its weights.
+    """
+
+    def __init__(
+        self,
+        device: str | torch.device,
+        val_data_loader: Any,
+        network: nn.Module,
+        inferer: Inferer,
+        postprocessing: Callable[[dict], dict] | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(device, val_data_loader, decollate=False, **options)
+        self.network, self.inferer, self.postprocessing = network, inferer, postprocessing
+        self.checkpoint, self._sha256 = checkpoint, ""
+        self.add_event_handler(Events.EPOCH_STARTED, self._hash_weights)  # handlers load them at STARTED
+
+    def run(self, global_epoch: int = 1) -> None:  # type: ignore[override]
+        if self.state.epoch_length == 0:  # MONAI would only warn
+            raise InputError("The dataset holds no scan. Does dataset_dir exist?")
+        super().run(global_epoch)
+
+    def _hash_weights(self) -> None:
+        self._sha256 = weights_sha256(self.network, self.checkpoint)
+
+    def _iteration(self, engine: Any, batchdata: Any) -> Any:
+        items = [item | {"pred": self._predict(item), "weights_sha256": self._sha256} for item in batchdata]
+        engine.state.output = items
+        engine.fire_event(IterationEvents.FORWARD_COMPLETED)
+        engine.state.output = items if self.postprocessing is None else list(map(self.postprocessing, items))
+        engine.fire_event(IterationEvents.MODEL_COMPLETED)
+        return engine.state.output
+
+    def _predict(self, item: dict[str, Any]) -> Any:
+        image = item["image"]
+        if isinstance(self.inferer, MethodInferer):
+            return self.inferer(image[None], self.network, item=item)
+        if not isinstance(image, MetaTensor):  # a Scan, from `ReadScand`
+            # Only if there are some: a user's own inferer may not take them.
+            return self.inferer(
+                image, self.network, **({"masks": item["masks"]} if item.get("masks") else {})
+            )
+        with self.mode(self.network):
+            pred = self.inferer(image.as_tensor()[None].to(self.state.device), self.network)[0]
+        if pred.shape[1:] != image.shape[1:]:
+            return pred
+        return as_volume(pred.detach().float().cpu().numpy(), grid_of(image), image)
+
+
+# The configs of bundles that version 1 wrote name the two classes below.
+
+
 class ReadScand(MapTransform):
     """Replace paths by Scans, read as the command line reads them."""
 
-    def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
+    def __call__(self, data: Item) -> Changes:
         item = dict(data)
         options = item.get("reader_options", {})
         return item | {key: read_scan(item[key], **options) for key in self.key_iterator(item)}
@@ -55,42 +185,3 @@ class RegistrationInferer(Inferer):
             return clinmorph.register(
                 inputs, method=method, bundle=self.bundle, device=self.device, refine=self.refine, **masks
             )
-
-
-class SaveRegistrationd(MapTransform):
-    """Write a Registration to `output_dir/<name>`."""
-
-    def __init__(self, keys: KeysCollection, output_dir: str | os.PathLike[str]) -> None:
-        super().__init__(keys)
-        self.output_dir = Path(output_dir)
-
-    def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
-        item = dict(data)
-        for key in self.key_iterator(item):
-            item[key].save(self.output_dir / item["name"])
-        return item
-
-
-class RegistrationEvaluator(Evaluator):
-    """Run the inferer on batches that are plain lists: scans differ in shape, and are not tensors."""
-
-    def __init__(
-        self,
-        device: str | torch.device,
-        val_data_loader: Any,
-        network: nn.Module,
-        inferer: Inferer,
-        postprocessing: Callable[[dict], dict] | None = None,
-        **options: Any,
-    ) -> None:
-        super().__init__(device, val_data_loader, decollate=False, **options)
-        self.network, self.inferer, self.postprocessing = network, inferer, postprocessing
-
-    def _iteration(self, engine: Any, batchdata: Any) -> Any:
-        outputs = [item | {"pred": self._register(item)} for item in batchdata]
-        return outputs if self.postprocessing is None else [self.postprocessing(item) for item in outputs]
-
-    def _register(self, item: dict[str, Any]) -> Any:
-        # Only if there are some: a user's own inferer may not take them.
-        masks = {"masks": item["masks"]} if item.get("masks") else {}
-        return self.inferer(item["image"], self.network, **masks)

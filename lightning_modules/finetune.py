@@ -6,6 +6,8 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from lightning import Callback
+
 from clinmorph.errors import InputError
 from clinmorph.zoo import find_bundle, load_network
 from clinmorph.zoo.catalogue import BundleSource
@@ -16,6 +18,7 @@ from lightning_modules.train import Run
 
 __all__ = ["finetune"]
 
+DEFAULT_STEPS = 300
 _PICTURES = 6
 
 
@@ -24,10 +27,11 @@ def finetune(
     cohort: str | os.PathLike[str],
     output: str | os.PathLike[str],
     *,
-    steps: int = 300,
+    steps: int = DEFAULT_STEPS,
     devices: int | None = None,
     learning_rate: float | None = None,
     overrides: Sequence[str] = (),
+    callbacks: Sequence[Callback] = (),
 ) -> Path:
     """Train `bundle` further on a cohort's raw scans, and write a new bundle to `output`.
 
@@ -57,7 +61,11 @@ def finetune(
         "limits": "Those of the bundle that it started from. On other cohorts it may now do worse.",
     }
 
-    run = Run(["--config", json.dumps({**config, "devices": devices}), *overrides], private_cohort=True)
+    run = Run(
+        ["--config", json.dumps({**config, "devices": devices}), *overrides],
+        private_cohort=True,
+        callbacks=callbacks,
+    )
     if not run.datamodule.cases(training=False):
         raise InputError(f"{cohort} has no scan to hold out. Fine-tuning needs at least two scans.")
     if run.config.prepare_only:

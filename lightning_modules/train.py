@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from filelock import FileLock
-from lightning import Trainer
+from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import LearningRateMonitor, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
@@ -30,9 +30,9 @@ __all__ = ["train"]
 WORK_FOLDER = "training"
 
 
-def train(arguments: Sequence[str]) -> Path:
+def train(arguments: Sequence[str], *, callbacks: Sequence[Callback] = ()) -> Path:
     """Run `clinmorph train` with these arguments, and return the bundle's folder."""
-    run = Run(arguments)
+    run = Run(arguments, callbacks=callbacks)
     if run.config.prepare_only:
         run.prepare()
         return run.output
@@ -48,7 +48,10 @@ def train(arguments: Sequence[str]) -> Path:
 class Run(Parser):
     """A checked config with its model, data and trainer. Nothing is written until `prepare` or `fit`."""
 
-    def __init__(self, arguments: Sequence[str], private_cohort: bool = False) -> None:
+    def __init__(
+        self, arguments: Sequence[str], private_cohort: bool = False, callbacks: Sequence[Callback] = ()
+    ) -> None:
+        self._own_callbacks = callbacks
         super().__init__(arguments, private_cohort)
         self.plan.check(self.trainer)
         self.model.check_data(self.datamodule)
@@ -101,6 +104,7 @@ class Run(Parser):
         self._label = LabelCheckpoints(label)
         callbacks = [
             *_listed(given.callbacks),
+            *self._own_callbacks,
             self._label,
             Checkpoints(self.checkpoint, config.checkpoint_steps, config.stop_step),
             tracking.Validation(self.work_folder / "pictures", config.upload_pictures),

@@ -14,7 +14,8 @@ from clinmorph.zoo import catalogue
 from clinmorph.zoo.archive import unpack
 from clinmorph.zoo.fetching import Progress, fetch, shown_url
 from clinmorph.zoo.hub import fetch_repository
-from clinmorph.zoo.verification import file_sha256, verify_bundle
+from clinmorph.zoo.verification import verify_bundle
+from clinmorph.zoo.weights import file_sha256
 
 RECEIPT = ".download.json"
 _REPOSITORY = re.compile(r"(?:hf://|hf:|https://huggingface\.co/)?(\w[\w.-]*/\w[\w.-]*)(?:@(\w[\w./-]*))?/?")

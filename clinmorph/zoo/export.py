@@ -9,7 +9,8 @@ from clinmorph.errors import InputError
 from clinmorph.io.atomic import refuse_overwriting, whole_folder
 from clinmorph.zoo import catalogue
 from clinmorph.zoo.archive import pack
-from clinmorph.zoo.verification import file_sha256, verify_bundle
+from clinmorph.zoo.verification import verify_bundle
+from clinmorph.zoo.weights import file_sha256
 
 
 def export_bundle(source: str, output: Path, export_checkpoint: Callable[[Path, Path], object]) -> str:

@@ -16,11 +16,12 @@ from typing import TYPE_CHECKING, Any
 from clinmorph.errors import InputError
 from clinmorph.zoo.catalogue import INFERENCE, WEIGHTS, BundleSource, find_bundle, read_json, read_metadata
 from clinmorph.zoo.models import MODELS
+from clinmorph.zoo.weights import weights_sha256
 
 if TYPE_CHECKING:
     from torch import nn
 
-_substitute: ContextVar[tuple[Path, nn.Module] | None] = ContextVar("substitute", default=None)
+_substitute: ContextVar[tuple[Path, nn.Module, str] | None] = ContextVar("substitute", default=None)
 
 
 def load_network(
@@ -47,13 +48,16 @@ def load_network(
     stamp = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
     network, sha256 = _load(folder, held, definition, str(device), stamp)
     substitute = _substitute.get()
-    return substitute[1] if substitute and substitute[0] == folder else network, metadata, sha256
+    if substitute and substitute[0] == folder:
+        _, network, sha256 = substitute
+    return network, metadata, sha256
 
 
 @contextmanager
 def substituted(bundle: BundleSource, network: nn.Module) -> Iterator[None]:
-    """Have `load_network(bundle)` return `network`, which a MONAI workflow built from the same bundle."""
-    token = _substitute.set((find_bundle(bundle), network))
+    """Have `load_network(bundle)` return `network`, which a MONAI workflow built, and its weights' hash."""
+    folder = find_bundle(bundle)
+    token = _substitute.set((folder, network, weights_sha256(network, folder / WEIGHTS)))
     try:
         yield
     finally:

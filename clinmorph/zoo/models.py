@@ -13,6 +13,12 @@ class Model:
     inputs: str
     outputs: str
     references: tuple[str, ...]
+    #: The channels, for a network that has no attributes of these names.
+    input_names: tuple[str, ...] = ()
+    output_names: tuple[str, ...] = ()
+    input_range: tuple[float, ...] = (0, 1)
+    #: A `type` and a `format` of the bundle specification.
+    output_form: tuple[str, str] = ("image", "magnitude")
 
 
 _VOXELMORPH = (
@@ -28,6 +34,9 @@ _FLOWREG = (
     "optical flow. Machine Learning for Biomedical Imaging, 2021."
 )
 
+_U_NET_INPUTS = "scan", "atlas", "confidence of the scan", "confidence of the atlas"
+_DISPLACEMENTS = tuple(f"displacement {way}, in mm" for way in ("to the right", "forwards", "upwards"))
+
 MODELS = {
     "sparsevm": Model(
         method="sparsevm",
@@ -36,6 +45,8 @@ MODELS = {
         inputs="The affinely aligned scan, the atlas, then their confidence masks, on one RAS grid",
         outputs="The displacement from scan points to atlas points on that grid, in RAS millimetres",
         references=(_SPARSEVM, _VOXELMORPH),
+        input_names=_U_NET_INPUTS,
+        output_names=_DISPLACEMENTS,
     ),
     "voxelmorph": Model(
         method="voxelmorph",
@@ -44,6 +55,8 @@ MODELS = {
         inputs="The affinely aligned scan, then the atlas, on one RAS grid",
         outputs="The displacement from scan points to atlas points on that grid, in RAS millimetres",
         references=(_VOXELMORPH,),
+        input_names=_U_NET_INPUTS,
+        output_names=_DISPLACEMENTS,
     ),
     "flowreg_a": Model(
         method="flowreg",
@@ -52,6 +65,9 @@ MODELS = {
         inputs="The atlas, then the rigidly aligned scan, on one RAS grid, each in [0, 1]",
         outputs="A 3x4 matrix less the identity, row by row, about the grid's centre, in half-extents",
         references=(_FLOWREG,),
+        input_names=("atlas", "scan"),
+        output_names=tuple(f"{row} by {by}" for row in "xyz" for by in ("x", "y", "z", "translation")),
+        output_form=("tuples", "magnitude"),
     ),
     "flowreg_o": Model(
         method="flowreg",
@@ -60,6 +76,8 @@ MODELS = {
         inputs="An axial slice of the atlas, then the same slice of the aligned scan, each in [0, 1]",
         outputs="The flow from atlas pixels to scan pixels, in pixels, along the first and second axes",
         references=(_FLOWREG,),
+        input_names=("atlas", "scan"),
+        output_names=("flow to the right, in pixels", "flow forwards, in pixels"),
     ),
     "tissue": Model(
         method="auto",
@@ -68,5 +86,7 @@ MODELS = {
         inputs="A slice of the scan with its neighbours, and the aligned atlas's tissue probabilities",
         outputs="A score for each class of clinmorph.atlas.labels.TISSUES",
         references=(),
+        input_range=(),
+        output_form=("image", "labels"),
     ),
 }

@@ -1,17 +1,38 @@
-"""The configs through which MONAI's own tools run and train a bundle."""
+"""The configs through which MONAI's own tools run and train a bundle.
+
+Bundles in users' hands hold them, so every class and argument named here has to stay.
+"""
 
 from typing import Any
 
+Config = dict[str, Any]
+
 _DEVICE = "$torch.device('cuda:0' if torch.cuda.is_available() else 'cpu')"
+_BUNDLE = {"bundle_root": "@bundle_root"}
 
 
-def inference_config(network_def: dict[str, Any]) -> dict[str, Any]:
+def inference_config(network_def: Config, metadata: Config) -> Config:
     """Register every scan of `dataset_dir`, and write what `clinmorph register` writes, a folder a scan."""
+    model = metadata["clinmorph"]["model"]
+    before, inferer, after = _NETWORK_STEPS[model](metadata)
+    preprocessing = [
+        _ours("registration.LoadScand", keys="image"),
+        _ours("registration.AlignToAtlasd", keys="image", rigid=model.startswith("flowreg")),
+        *before,
+    ]
+    postprocessing = [
+        *after,
+        _ours(
+            "registration.FinishRegistrationd", keys="mapping", **_BUNDLE, refine="@refine", device="@device"
+        ),
+        _ours("bundle_inference.SaveRegistrationd", keys="registration", output_dir="@output_dir"),
+    ]
     return {
         "imports": ["$import torch"],
         "bundle_root": ".",
         "dataset_dir": "scans",
         "output_dir": "out",
+        "refine": False,
         "device": _DEVICE,
         "network_def": network_def,
         "network": "$@network_def.to(@device)",
@@ -22,10 +43,10 @@ def inference_config(network_def: dict[str, Any]) -> dict[str, Any]:
             "map_location": "@device",
             "strict": True,
         },
-        "preprocessing": {"_target_": "data_prep.bundle_inference.ReadScand", "keys": "image"},
+        "preprocessing": {"_target_": "Compose", "transforms": preprocessing},
         "dataset": {
             "_target_": "Dataset",
-            "data": {"_target_": "data_prep.bundle_inference.list_scans", "cohort": "@dataset_dir"},
+            "data": _ours("bundle_inference.list_scans", cohort="@dataset_dir", missing_ok=True),
             "transform": "@preprocessing",
         },
         "dataloader": {
@@ -34,30 +55,24 @@ def inference_config(network_def: dict[str, Any]) -> dict[str, Any]:
             "batch_size": 1,
             "collate_fn": "$monai.data.utils.no_collation",
         },
-        "inferer": {
-            "_target_": "data_prep.bundle_inference.RegistrationInferer",
-            "bundle_root": "@bundle_root",
-            "device": "@device",
-            "refine": False,
-        },
-        "postprocessing": {
-            "_target_": "data_prep.bundle_inference.SaveRegistrationd",
-            "keys": "pred",
-            "output_dir": "@output_dir",
-        },
-        "evaluator": {
-            "_target_": "data_prep.bundle_inference.RegistrationEvaluator",
-            "device": "@device",
-            "val_data_loader": "@dataloader",
-            "network": "@network",
-            "inferer": "@inferer",
-            "postprocessing": "@postprocessing",
-        },
+        "inferer": inferer,
+        "postprocessing": {"_target_": "Compose", "transforms": postprocessing},
+        "handlers": [],
+        "evaluator": _ours(
+            "bundle_inference.RegistrationEvaluator",
+            device="@device",
+            val_data_loader="@dataloader",
+            network="@network",
+            inferer="@inferer",
+            postprocessing="@postprocessing",
+            val_handlers="@handlers",
+            checkpoint="$@checkpointloader.load_path",
+        ),
         "run": ["$@checkpointloader(@evaluator)", "$@evaluator.run()"],
     }
 
 
-def train_config(network_def: dict[str, Any]) -> dict[str, Any]:
+def train_config(network_def: Config) -> Config:
     """Train by the bundle's recipe on `dataset_dir`, and write a new bundle to `output_dir`."""
     return {
         "bundle_root": ".",
@@ -69,16 +84,92 @@ def train_config(network_def: dict[str, Any]) -> dict[str, Any]:
         "overrides": [],
         "network_def": network_def,
         "train": {
+            "dataset": {
+                "_target_": "Dataset",
+                "data": {
+                    "_target_": "lightning_modules.bundle_training.list_cases",
+                    "cohort": "@dataset_dir",
+                    "missing_ok": True,
+                },
+            },
+            "inferer": {"_target_": "SimpleInferer"},
+            "handlers": [],
             "trainer": {
                 "_target_": "lightning_modules.bundle_training.BundleTrainer",
                 "bundle_root": "@bundle_root",
                 "dataset_dir": "@dataset_dir",
                 "output_dir": "@output_dir",
                 "device": "@device",
+                "max_epochs": 5,
+                "epoch_length": None,
                 "steps": "@steps",
                 "pretrained": "@pretrained",
                 "overrides": "@overrides",
-            }
+                "network": "@network_def",
+                "dataset": "@train::dataset",
+                "inferer": "@train::inferer",
+                "train_handlers": "@train::handlers",
+            },
         },
         "run": ["$@train::trainer.run()"],
     }
+
+
+# From the aligned scan to the network's input; the inferer; from its output to `mapping`.
+Steps = tuple[list[Config], Config, list[Config]]
+
+
+def _u_net_steps(metadata: Config) -> Steps:
+    count = metadata["network_data_format"]["inputs"]["image"]["num_channels"]
+    channels = ["image", "atlas", "image_confidence", "atlas_confidence"][:count]
+    spacing_mm = "$@network_def.spacing_mm"
+    before = [
+        _on_network_grid(spacing_mm),
+        _ours("network_io.AddAtlasd", keys="image", spacing_mm=spacing_mm),
+        {"_target_": "ConcatItemsd", "keys": channels, "name": "image"},
+    ]
+    after = _ours("network_io.FieldToMappingd", keys="pred", spacing_mm=spacing_mm)
+    return before, {"_target_": "SimpleInferer"}, [after]
+
+
+def _flowreg_a_steps(metadata: Config) -> Steps:
+    after = [
+        _ours("network_io.AffineToMappingd", keys="pred", **_BUNDLE),
+        _ours("network_io.FlowRegStepd", keys="mapping", bundle="flowreg_o", device="@device"),
+    ]
+    return [_ours("network_io.VolumePaird", keys="image", **_BUNDLE)], {"_target_": "SimpleInferer"}, after
+
+
+def _flowreg_o_steps(metadata: Config) -> Steps:
+    spacing_mm = metadata["clinmorph"]["settings"].get("spacing_mm")
+    before = [
+        _ours("network_io.FlowRegStepd", keys="to_atlas", bundle="flowreg_a", device="@device"),
+        _on_network_grid(spacing_mm[0] if isinstance(spacing_mm, list | tuple) else spacing_mm),
+        _ours("network_io.SlicePairsd", keys="image", **_BUNDLE),
+    ]
+    shape = metadata["network_data_format"]["inputs"]["image"]["spatial_shape"]
+    inferer = {"_target_": "SliceInferer", "roi_size": shape, "spatial_dim": 2, "sw_batch_size": 16}
+    return before, inferer, [_ours("network_io.FlowsToMappingd", keys="pred", **_BUNDLE)]
+
+
+def _tissue_steps(metadata: Config) -> Steps:
+    """Its network only guides an optimisation, so the inferer runs the whole method."""
+    inferer = _ours("bundle_inference.MethodInferer", **_BUNDLE)
+    return [], inferer, [{"_target_": "CopyItemsd", "keys": "pred", "names": "mapping"}]
+
+
+_NETWORK_STEPS = {
+    "sparsevm": _u_net_steps,
+    "voxelmorph": _u_net_steps,
+    "flowreg_a": _flowreg_a_steps,
+    "flowreg_o": _flowreg_o_steps,
+    "tissue": _tissue_steps,
+}
+
+
+def _on_network_grid(spacing_mm: float | str) -> Config:
+    return _ours("slices.ConfidenceMaskd", keys="image", spacing_mm=spacing_mm, affine_key="to_atlas")
+
+
+def _ours(target: str, **arguments: Any) -> Config:
+    return {"_target_": f"data_prep.{target}", **arguments}

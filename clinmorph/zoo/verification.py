@@ -1,21 +1,16 @@
 """Check a bundle without running any code from it."""
 
-import hashlib
 from pathlib import Path
 from typing import Any
 
 from clinmorph.errors import InputError
 from clinmorph.zoo import catalogue
 from clinmorph.zoo.loading import load_network
+from clinmorph.zoo.weights import file_sha256
 
 STAND_IN_SCHEMA = Path(__file__).parent / "stand_in_schema.json"
 ZOO_FILE_LIMIT_BYTES = 25_000_000
 _MAX_TEST_VALUES = 50_000_000
-
-
-def file_sha256(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def verify_bundle(bundle: catalogue.BundleSource) -> list[str]:

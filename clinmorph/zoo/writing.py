@@ -2,30 +2,24 @@
 
 from __future__ import annotations
 
-import hashlib
 import inspect
 import json
 import os
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from importlib.metadata import version as installed_version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from clinmorph._version import __version__
 from clinmorph.errors import InputError
 from clinmorph.zoo import catalogue
-from clinmorph.zoo.card import DATA_SETS, Card, card_text, data_terms_text, licence_text, version_numbers
+from clinmorph.zoo.card import Card, card_text, data_terms_text, licence_text
 from clinmorph.zoo.loading import build_network, set_weights
+from clinmorph.zoo.metadata import data_format, description, earlier_versions
 from clinmorph.zoo.models import MODELS
 from clinmorph.zoo.monai_configs import inference_config, train_config
+from clinmorph.zoo.weights import file_sha256, flat_weights
 
 if TYPE_CHECKING:
     from torch import nn
-
-MONAI_SCHEMA = (
-    "https://github.com/Project-MONAI/MONAI-extra-test-data/releases/download/0.8.1/meta_schema_20240725.json"
-)
 
 
 def write_bundle(
@@ -64,14 +58,8 @@ def write_bundle(
     folder = Path(folder)
     if model not in MODELS:
         raise InputError(f"{model!r} is not a kind of model. Known: {', '.join(MODELS)}.")
-    target = f"{type(network).__module__}.{type(network).__qualname__}"
-    network_def = _plain({"_target_": target, **(_arguments(network) if arguments is None else arguments)})
-    weights = {
-        key: (tensor.float() if tensor.is_floating_point() else tensor)
-        .detach()
-        .to("cpu", memory_format=torch.contiguous_format, copy=True)
-        for key, tensor in network.state_dict().items()
-    }
+    network_def = network_definition(network, arguments)
+    weights = flat_weights(network)
     # Rebuilding it as a reader will proves, before anything is written, that the bundle loads and runs.
     rebuilt = build_network(model, network_def, folder).eval()
     set_weights(rebuilt, weights, folder)
@@ -80,32 +68,29 @@ def write_bundle(
 
     name = name or catalogue.as_bundle_name(folder.resolve().name)
     version = version or card.version or recipe.get("card", {}).get("version") or "0.1.0"
-    earlier = _earlier_versions([catalogue.SHIPPED_FOLDER / name, folder], model, version)
+    earlier = earlier_versions([catalogue.SHIPPED_FOLDER / name, folder], model, version)
     changes = {version: card.summary, **earlier, **card.changelog, **(changelog or {})}
 
     with whole_folder(folder, marker=catalogue.METADATA, stale=["models/model.ts"]) as partial:
         (partial / "models").mkdir()
         torch.save(weights, partial / catalogue.WEIGHTS)
         metadata = {
-            **_description(name, model, card),
+            **description(name, model, card),
             "version": version,
             "changelog": changes,
-            "network_data_format": {
-                "inputs": {"image": _tensor_format("image", MODELS[model].inputs, input_shape)},
-                "outputs": {"pred": _tensor_format("prediction", MODELS[model].outputs, output_shape)},
-            },
+            "network_data_format": data_format(model, rebuilt, input_shape, output_shape),
             "clinmorph": {
                 "format_version": catalogue.FORMAT_VERSION,
                 "model": model,
                 "method": MODELS[model].method,
-                "weights_sha256": hashlib.sha256((partial / catalogue.WEIGHTS).read_bytes()).hexdigest(),
+                "weights_sha256": file_sha256(partial / catalogue.WEIGHTS),
                 "data": card.data,
                 "settings": dict(settings or {}),
             },
         }
         texts = {
             catalogue.METADATA: _json_text(metadata),
-            catalogue.INFERENCE: _json_text(inference_config(network_def)),
+            catalogue.INFERENCE: _json_text(inference_config(network_def, metadata)),
             catalogue.TRAIN: _json_text(train_config(network_def)),
             catalogue.RECIPE: yaml.safe_dump(_plain(dict(recipe)), sort_keys=False),
             catalogue.CARD: card_text(card, metadata),
@@ -118,57 +103,13 @@ def write_bundle(
     return folder
 
 
-def _arguments(network: nn.Module) -> Mapping[str, Any]:
-    stored = getattr(network, "arguments", None)
-    if isinstance(stored, Mapping):
-        return stored
-    return {name: getattr(network, name) for name in inspect.signature(type(network)).parameters}
-
-
-def _earlier_versions(bundles: Sequence[Path], model: str, version: str) -> dict[str, str]:
-    """Newest first, from those of `bundles` that hold the same kind of model."""
-    entries: dict[str, str] = {}
-    for bundle in bundles:
-        with suppress(InputError):
-            metadata = catalogue.read_metadata(bundle)
-            if metadata["clinmorph"]["model"] == model and isinstance(metadata.get("changelog"), dict):
-                entries |= metadata["changelog"]
-    numbers = {key: version_numbers(key) or () for key in (*entries, version)}
-    newest_first = sorted(entries, key=numbers.__getitem__, reverse=True)
-    return {key: entries[key] for key in newest_first if numbers[key] < numbers[version]}
-
-
-def _description(name: str, model: str, card: Card) -> dict[str, Any]:
-    return {
-        "schema": MONAI_SCHEMA,
-        "name": name,
-        "task": MODELS[model].task,
-        "description": card.summary,
-        "authors": "The clinmorph project",
-        "copyright": "See LICENSE and docs/data_license.txt",
-        "data_source": "; ".join(DATA_SETS[data] for data in card.data) or "See docs/data_license.txt",
-        "data_type": "nibabel",
-        "intended_use": "Research only. Not a medical device.",
-        "references": MODELS[model].references,
-        "monai_version": installed_version("monai"),
-        "pytorch_version": installed_version("torch").split("+")[0],
-        "numpy_version": installed_version("numpy"),
-        "required_packages_version": {"clinmorph": __version__},
-    }
-
-
-def _tensor_format(kind: str, meaning: str, shape: Sequence[int]) -> dict[str, Any]:
-    return {
-        "type": kind,
-        "format": meaning,
-        "modality": "MR",
-        "num_channels": shape[0],
-        "spatial_shape": list(shape[1:]),
-        "dtype": "float32",
-        "value_range": [],
-        "is_patch_data": False,
-        "channel_def": {str(channel): f"channel {channel}" for channel in range(shape[0])},
-    }
+def network_definition(network: nn.Module, arguments: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """Its `network_def`. For the default of `arguments`, see `write_bundle`."""
+    if arguments is None:
+        arguments = getattr(network, "arguments", None)
+    if not isinstance(arguments, Mapping):
+        arguments = {name: getattr(network, name) for name in inspect.signature(type(network)).parameters}
+    return dict(_plain({"_target_": f"{type(network).__module__}.{type(network).__qualname__}", **arguments}))
 
 
 def _json_text(content: Any) -> str:

@@ -50,13 +50,32 @@ def test_every_model_ships():
 def test_it_is_whole_current_and_fit_for_the_zoo(bundle):
     assert verify_bundle(bundle) == []
     assert read_metadata(bundle)["name"] == bundle.name
-    for file, make in ((catalogue.INFERENCE, inference_config), (catalogue.TRAIN, train_config)):
-        config = json.loads((bundle / file).read_text())
-        assert config == make(config["network_def"])
+    inference, training = (
+        json.loads((bundle / file).read_text()) for file in (catalogue.INFERENCE, catalogue.TRAIN)
+    )
+    assert inference == inference_config(inference["network_def"], read_metadata(bundle))
+    assert training == train_config(inference["network_def"])
     card = (bundle / catalogue.CARD).read_text()
     for placeholder in ("Not recorded.", "Not measured.", "Not examined."):
         assert placeholder not in card
     assert "PART B" in (bundle / catalogue.DATA_TERMS).read_text()
+
+
+@every_bundle
+def test_its_metadata_names_each_channel_and_uses_the_specification_s_types(bundle):
+    formats = read_metadata(bundle)["network_data_format"]
+    for tensor in (formats["inputs"]["image"], formats["outputs"]["pred"]):
+        assert tensor["type"] == ("image" if tensor["spatial_shape"] else "tuples")
+        assert tensor["format"] in ("magnitude", "labels")
+        names = set(tensor["channel_def"].values())
+        assert len(names) == tensor["num_channels"] and not any("channel" in name for name in names)
+
+
+@every_bundle
+def test_its_train_config_has_what_the_zoo_requires(bundle):
+    workflow = monai.bundle.create_workflow(workflow_type="train", **files(bundle, catalogue.TRAIN))
+    assert workflow.check_properties() == []
+    assert all(f"train#{key}" in workflow.parser for key in ("trainer#max_epochs", "dataset", "handlers"))
 
 
 @every_bundle
@@ -93,6 +112,12 @@ def test_inference_agrees_with_the_command_line(bundle, scans, tmp_path, run_cli
     theirs, ours = (read_labels(tmp_path / name / "labels.nii.gz")[0] for name in ("monai/second", "ours"))
     assert len(np.unique(ours)) > 50
     assert (theirs != ours).mean() < 1e-4
+    theirs, ours = (
+        json.loads((tmp_path / name / "result.json").read_text()) for name in ("monai/second", "ours")
+    )
+    for key in ("method", "settings", "warnings", "scan", "weights_sha256"):
+        assert theirs[key] == ours[key]
+    assert theirs["quality"]["fit"] == pytest.approx(ours["quality"]["fit"], abs=1e-3)
 
 
 def test_inference_follows_a_table_s_volume_and_lesions(scans, tmp_path):

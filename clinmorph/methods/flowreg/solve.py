@@ -23,8 +23,9 @@ from clinmorph.methods.options import Options
 from clinmorph.methods.sparsevm.inputs import network_input
 from clinmorph.solvers.affine.search import align_affine
 from clinmorph.zoo import bundle_method, load_network, read_metadata
+from clinmorph.zoo.catalogue import BundleSource
 
-_SLICES_A_BATCH = 16
+SLICES_A_BATCH = 16
 _SMOOTHING_MM = (2.5, 2.5, 5.0)  # each slice is predicted alone, so errors differ from one to the next
 _LEAST_AREA_RATIO = 0.15
 _PLAUSIBLE_SCALES = (0.5, 2.0)
@@ -43,17 +44,14 @@ def flowreg(scan: Scan, atlas: Atlas, start: Mapping, options: Options) -> Mappi
         if model not in bundles:
             raise InputError(f"--preset affine runs FlowReg-A alone, but {options.bundle} holds FlowReg-O.")
         bundles[model] = options.bundle
-    stages = []
+    networks = {}
     for model, bundle in bundles.items():
-        network, metadata, options.weight_hashes[model] = load_network(bundle, options.device, model=model)
-        stages.append(
-            (_affine_step if model == "flowreg_a" else _flow_step, network, _fixed(bundle, metadata))
-        )
+        networks[model], _, options.weight_hashes[model] = load_network(bundle, options.device, model=model)
 
     def to_shipped(image: Scan, mapping: Mapping) -> Mapping:
-        for index, (step, network, (fixed, input_shape)) in enumerate(stages):
-            options.progress("flowreg", index / len(stages))
-            mapping = mapping.then(step(image, mapping, network, fixed, input_shape))
+        for index, (model, bundle) in enumerate(bundles.items()):
+            options.progress("flowreg", index / len(bundles))
+            mapping = mapping.then(STEPS[model](image, mapping, networks[model], *fixed_of(bundle)))
         return mapping
 
     shipped = load_atlas()
@@ -67,20 +65,33 @@ def flowreg(scan: Scan, atlas: Atlas, start: Mapping, options: Options) -> Mappi
 def slice_flows(
     network: nn.Module, levels: np.ndarray, confidence: np.ndarray, fixed: FixedImage, shape: list[int]
 ) -> np.ndarray:
-    """FlowReg-O's flows as one field (X, Y, Z, 2) in pixels, from the atlas to an aligned scan, unfolded.
+    """FlowReg-O's flows as one field (X, Y, Z, 2) in pixels, from the atlas to an aligned scan, unfolded."""
+    slices = _acquired_slices(confidence, fixed)
+    pairs = slice_pairs(levels, confidence, fixed, shape, slices)
+    predicted = np.zeros((fixed.grid.shape[2], 2, *shape), np.float32)
+    for first in range(0, len(slices), SLICES_A_BATCH):
+        batch = np.s_[first : first + SLICES_A_BATCH]
+        predicted[slices[batch]] = _predict(network, pairs[batch])
+    return joined_flows(predicted, confidence, fixed)
 
-    Slices that the scanner did not acquire take the flows of their neighbours.
-    """
-    slices = np.flatnonzero((confidence * fixed.region).any(axis=(0, 1)))
+
+def slice_pairs(
+    levels: np.ndarray, confidence: np.ndarray, fixed: FixedImage, shape: list[int], slices: np.ndarray
+) -> np.ndarray:
+    """FlowReg-O's input for some axial slices: (slices, 2, *shape)."""
     atlas = np.moveaxis((fixed.image * fixed.window)[..., slices], -1, 0)
-    pairs = padded(np.stack([atlas, atlas_like(levels, confidence, fixed, slices)], 1), shape)
+    return padded(np.stack([atlas, atlas_like(levels, confidence, fixed, slices)], 1), shape)
+
+
+def joined_flows(predicted: np.ndarray, confidence: np.ndarray, fixed: FixedImage) -> np.ndarray:
+    """From the output for every slice, (Z, 2, H, W). Those not acquired take their neighbours' flows."""
+    _check_finite(predicted)
     width, height, _ = fixed.grid.shape
-    left, top = (shape[0] - width) // 2, (shape[1] - height) // 2
-    flows, weights = np.zeros((*fixed.grid.shape, 2), np.float32), np.zeros(fixed.grid.shape, np.float32)
-    for first in range(0, len(slices), _SLICES_A_BATCH):
-        batch = np.s_[first : first + _SLICES_A_BATCH]
-        predicted = _predict(network, pairs[batch])[:, :, left : left + width, top : top + height]
-        flows[:, :, slices[batch]] = predicted.transpose(2, 3, 0, 1)
+    left, top = (predicted.shape[2] - width) // 2, (predicted.shape[3] - height) // 2
+    flows = np.ascontiguousarray(
+        predicted[:, :, left : left + width, top : top + height].transpose(2, 3, 0, 1)
+    )
+    slices, weights = _acquired_slices(confidence, fixed), np.zeros(fixed.grid.shape, np.float32)
     weights[..., slices] = confidence[..., slices] + 0.05
     total = smooth(weights, fixed.grid, _SMOOTHING_MM)[..., None] + 1e-3
     return unfolded(smooth(flows * weights[..., None], fixed.grid, _SMOOTHING_MM) / total, fixed.grid)
@@ -118,8 +129,9 @@ def least_area_ratios(flows: np.ndarray) -> np.ndarray:
     return np.minimum.reduce(corners)
 
 
-def _fixed(bundle: object, metadata: dict[str, Any]) -> tuple[FixedImage, list[int]]:
+def fixed_of(bundle: BundleSource) -> tuple[FixedImage, list[int]]:
     """The atlas on the grid that a bundle was trained on, and the spatial shape of its input."""
+    metadata = read_metadata(bundle)
     settings = metadata["clinmorph"]["settings"]
     try:
         input_shape = metadata["network_data_format"]["inputs"]["image"]["spatial_shape"]
@@ -128,30 +140,53 @@ def _fixed(bundle: object, metadata: dict[str, Any]) -> tuple[FixedImage, list[i
         raise InputError(f"The bundle {bundle} does not state a usable grid: {error!r}.") from error
 
 
-def _affine_step(
-    scan: Scan, start: Mapping, network: nn.Module, fixed: FixedImage, shape: list[int]
-) -> Mapping:
-    pair = np.stack([fixed.image, scaled_volume(scan, start, fixed.grid, fixed.region)]) * fixed.window
-    matrix = affine_in_world(_predict(network, pair[None])[0], fixed.grid)
+def volume_pair(scan: Scan, start: Mapping, fixed: FixedImage) -> np.ndarray:
+    """FlowReg-A's input."""
+    return np.stack([fixed.image, scaled_volume(scan, start, fixed.grid, fixed.region)]) * fixed.window
+
+
+def affine_mapping(parameters: np.ndarray, fixed: FixedImage) -> Mapping:
+    """FlowReg-A's output, as a mapping from the aligned scan to the atlas."""
+    _check_finite(parameters)
+    matrix = affine_in_world(parameters, fixed.grid)
     scales = np.linalg.svd(matrix[:3, :3], compute_uv=False)
     if np.linalg.det(matrix) <= 0 or scales[-1] < _PLAUSIBLE_SCALES[0] or scales[0] > _PLAUSIBLE_SCALES[1]:
         raise RegistrationError(f"FlowReg-A gave an affine that fits no head: scales {scales.round(2)}.")
     return Mapping.from_affine(matrix).inverse()
 
 
+def flow_mapping(flows: np.ndarray, fixed: FixedImage) -> Mapping:
+    """Joined flows, as a mapping from the aligned scan to the atlas."""
+    flows_mm = flows * float(fixed.grid.spacing_mm[0])
+    return Mapping.from_displacement(fixed.grid, np.pad(flows_mm, [(0, 0)] * 3 + [(0, 1)])).inverse()
+
+
+def _affine_step(
+    scan: Scan, start: Mapping, network: nn.Module, fixed: FixedImage, shape: list[int]
+) -> Mapping:
+    return affine_mapping(_predict(network, volume_pair(scan, start, fixed)[None])[0], fixed)
+
+
 def _flow_step(
     scan: Scan, start: Mapping, network: nn.Module, fixed: FixedImage, shape: list[int]
 ) -> Mapping:
-    pixel_mm = float(fixed.grid.spacing_mm[0])
-    image, confidence = network_input(scan, start, pixel_mm)
-    flows = slice_flows(network, as_levels(image), confidence, fixed, shape)
-    return Mapping.from_displacement(fixed.grid, np.pad(flows * pixel_mm, [(0, 0)] * 3 + [(0, 1)])).inverse()
+    image, confidence = network_input(scan, start, float(fixed.grid.spacing_mm[0]))
+    return flow_mapping(slice_flows(network, as_levels(image), confidence, fixed, shape), fixed)
+
+
+STEPS = {"flowreg_a": _affine_step, "flowreg_o": _flow_step}
+
+
+def _acquired_slices(confidence: np.ndarray, fixed: FixedImage) -> np.ndarray:
+    return np.flatnonzero((confidence * fixed.region).any(axis=(0, 1)))
 
 
 def _predict(network: nn.Module, pairs: np.ndarray) -> np.ndarray:
     device = next(network.parameters()).device
     with torch.no_grad():
-        output = network(torch.as_tensor(pairs, dtype=torch.float32, device=device)).float().cpu().numpy()
+        return network(torch.as_tensor(pairs, dtype=torch.float32, device=device)).float().cpu().numpy()
+
+
+def _check_finite(output: np.ndarray) -> None:
     if not np.isfinite(output).all():
         raise RegistrationError("FlowReg's network gave values that are not finite.")
-    return output
