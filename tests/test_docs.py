@@ -59,7 +59,7 @@ def shrinking_options(words):
         return ["--template=template.nii"]
     if words[:2] == ["clinmorph", "train"]:
         # Without a GPU, and at 4 mm: the paper's 1 mm takes a minute a step.
-        options = ["--model.network.init_args.spacing_mm=4", "--data.spacing_mm=4", "--data.workers=0"]
+        options = ["--model.network.init_args.spacing_mm=4", "--data.spacing_mm=4"]
         if "configs/ddp.yaml" in words:
             options += ["--trainer.accelerator=cpu", "--trainer.strategy=auto"]
         return [*options, "--trainer.precision=32-true", "--trainer.max_steps=2"]

@@ -6,18 +6,21 @@ import os
 import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 import torch
 from filelock import FileLock
+from lightning import Callback
 from torch import nn
 
 from clinmorph import InputError
 from lightning_modules import devices
 from lightning_modules.batch_norm import CpuBatchNormSync
 from lightning_modules.finetune import finetune
-from lightning_modules.train import Run
-from tests.stored import V1
+from lightning_modules.recipes import bundle_config
+from lightning_modules.train import Run, train
+from tests.stored import KINDS, V1
 from tests.training_fixtures import CONFIGS
 
 ON_CPU = ["--trainer.accelerator=cpu", "--trainer.enable_progress_bar=false"]
@@ -46,6 +49,47 @@ def slurm(tasks, rank=0, **others):
     values = {"NTASKS": tasks, "NTASKS_PER_NODE": tasks, "PROCID": rank, "LOCALID": rank, "NODEID": 0}
     values |= {"NNODES": 1, "JOB_NAME": "job", **others}
     return {f"SLURM_{name}": str(value) for name, value in values.items() if value is not None}
+
+
+class Witness(Callback):
+    """Writes down how its rank trains."""
+
+    def __init__(self, folder: str):
+        self.folder = folder
+
+    def on_train_batch_end(self, trainer, *_):
+        sent = sum(buffer.nbytes for buffer in trainer.strategy.model.modules_buffers)
+        seen = {
+            "ranks": trainer.world_size,
+            "workers": trainer.train_dataloader.num_workers,
+            "broadcast": sent,
+        }
+        Path(self.folder, f"{trainer.global_rank}.json").write_text(json.dumps(seen))
+
+
+def test_the_paper_s_config_trains_on_two_devices_with_its_own_workers(recipe, tmp_path, monkeypatch):
+    """In a SLURM job of one task, and on coarse voxels. Spawned ranks spawn their loaders, as macOS does."""
+    monkeypatch.undo()  # the processes inherit the real environment
+    for name, value in slurm(1).items():
+        monkeypatch.setenv(name, value)
+    witness = {"class_path": f"{__name__}.Witness", "init_args": {"folder": str(tmp_path)}}
+    options = ["--model.network.init_args.spacing_mm=8", "--data.spacing_mm=8", "--trainer.max_steps=1"]
+    options += ["--devices=2", f"--trainer.callbacks+={json.dumps(witness)}"]
+    bundle = train([f"--config={CONFIGS / 'sparsevm_paper.yaml'}", *recipe[1:], *options])
+    for rank in (0, 1):
+        assert json.loads((tmp_path / f"{rank}.json").read_text()) == {
+            "ranks": 2,
+            "workers": 4,
+            "broadcast": 0,
+        }
+    assert "1 steps on 2 CPU device(s)" in (bundle / "docs/README.md").read_text()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_no_module_keeps_the_atlas_in_a_buffer_for_ddp_to_broadcast(kind, tmp_path):
+    config = bundle_config(V1 / "bundles" / kind, V1 / "scans")
+    module = Run(["--config", json.dumps(config), *ON_CPU, f"--output={tmp_path}"]).model
+    assert all(name.startswith("network.") for name, _ in module.named_buffers())
 
 
 @pytest.mark.parametrize(("tasks", "is_external"), [(1, False), (2, True)])
