@@ -20,6 +20,7 @@ FLAG = re.compile(r"(?<![\w-])--[a-z][a-z0-9_.-]*[a-z0-9](?![\w{-])")
 AUDIENCE = {
     "clinmorph/results/apply": "apply",
     "clinmorph/(pipeline|results|methods|solvers|cohort|cli/(one_scan|many_scans))": "register",
+    "clinmorph/atlas/parcellations": "register",
     "clinmorph/evaluation": "evaluate",
     "clinmorph/atlas_building": "atlas",
     "clinmorph/zoo/(card|catalogue|loading)": "register",
@@ -48,6 +49,9 @@ def flags():
     training = (text for path in (CHECKOUT / "lightning_modules").rglob("*.py") for text in texts(path))
     found["train"] |= {"--config", *filter(FLAG.fullmatch, training)}
     found["train"] |= {"--nodes", "--ntasks-per-node", "--nnodes", "--nproc-per-node"}  # of srun and torchrun
+    found["atlas"].add("--no-deps")  # of pip
+    if "--parcellation" not in found["register"]:  # no command then shows the parcellations' messages
+        found["register"].add("--space")
     found["finetune"] |= found["train"]
     return found
 
