@@ -100,7 +100,7 @@ def register(
             scan, lesion_mask = _lesions(scan, Input(lesions, lesions_series, lesions_volume, "--lesions-{}"))
         working = scan if target.brain is None else replace(scan, data=with_dark_background(scan.data))
         if lesion_mask is not None:
-            working = without_lesions(working, lesion_mask)
+            working, options = without_lesions(working, lesion_mask), replace(options, lesions=lesion_mask)
 
     progress("affine alignment", 0.0)
     with timed(seconds, "affine"):
@@ -116,7 +116,7 @@ def register(
     with timed(seconds, "inverse"):
         mapping = mapping.with_inverse(mapping.inverse())
     with timed(seconds, "quality"):
-        quality = assess(working, target, mapping)
+        quality = assess(working, target, mapping, options.findings.get("tissues"))
     return Registration(
         scan=_with_warnings(scan, pose_warnings(start)),
         atlas=target,

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -22,3 +23,5 @@ class Options:
     versions: dict[str, str] = field(default_factory=dict)
     #: The user's mask, on the scan's grid.
     lesions: np.ndarray | None = None
+    #: Under "tissues", what the tissue network found, for the quality check.
+    findings: dict[str, Any] = field(default_factory=dict)

@@ -9,7 +9,9 @@ from clinmorph.atlas import Atlas
 from clinmorph.geometry import Mapping, Scan, resample
 from clinmorph.geometry.filters import shrink, smooth
 from clinmorph.geometry.intensity import foreground_scaled
+from clinmorph.results.agreement import disagreements
 from clinmorph.solvers.atlas_views import views_of
+from clinmorph.solvers.refinement.fit import Tissues
 
 Status = Literal["ok", "check", "failed"]
 
@@ -22,6 +24,7 @@ _LEAST_FIT_TO_IMAGE = (0.2, 0.08)
 _LEAST_CONTRAST = 0.03
 _FIT_OF_A_BRAIN = 0.35
 _LEAST_COVERAGE = (0.85, 0.4)
+_MOST_DISAGREEMENT = (0.3, 0.7)
 _MOST_FOLDED = (0.001, 0.02)
 _MOST_DEFORMATION_MM = (4.5, 15.0)
 _MOST_STRETCH = (1.35, 1.7)
@@ -41,6 +44,9 @@ class Quality:
         coverage: the share of the atlas's brain that the scan shows.
         folded: the share of the brain where the mapping's Jacobian is not positive.
         deformation_mm: how far the brain moves after the affine step, on average.
+        disagreement: the worst region's, between the tissue network and the warped atlas, 0 to 1. None for
+            a method without that network.
+        doubtful_regions: the regions in which they disagree too much, worst first.
     """
 
     status: Status
@@ -51,9 +57,19 @@ class Quality:
     coverage: float
     folded: float
     deformation_mm: float
+    disagreement: float | None = None
+    doubtful_regions: tuple[str, ...] = ()
 
 
-def assess(scan: Scan, atlas: Atlas, mapping: Mapping) -> Quality:
+def assess(scan: Scan, atlas: Atlas, mapping: Mapping, tissues: Tissues | None = None) -> Quality:
+    """`tissues` are the network's, if the method ran it."""
+    shares = {} if tissues is None else disagreements(tissues, atlas, mapping)
+    worst = max(shares.values(), default=0.0)
+    doubtful = tuple(
+        name
+        for name in sorted(shares, key=shares.__getitem__, reverse=True)
+        if shares[name] > _MOST_DISAGREEMENT[0]
+    )
     affine = Mapping.from_affine(mapping.affine)
     fit, affine_fit = _fits(scan, atlas, (mapping, affine))
     coverage, folded, deformation_mm = _geometry(scan, atlas, mapping)
@@ -72,6 +88,10 @@ def assess(scan: Scan, atlas: Atlas, mapping: Mapping) -> Quality:
         if fit >= _FIT_OF_A_BRAIN:  # huge ventricles or a tumour spoil both measures, yet may register well
             misfit, unlike = min(misfit, 1), min(unlike, 1)
     findings = [
+        (
+            _above(worst, _MOST_DISAGREEMENT),
+            f"The atlas's outline is not where the scan's tissue is: {', '.join(doubtful)}.",
+        ),
         (
             unlike,
             "The two halves share little detail. The scan may be misaligned, very abnormal, or no brain.",
@@ -107,6 +127,8 @@ def assess(scan: Scan, atlas: Atlas, mapping: Mapping) -> Quality:
         coverage,
         folded,
         deformation_mm,
+        worst if shares else None,
+        doubtful,
     )
 
 

@@ -13,6 +13,7 @@ from clinmorph.pictures import drawing as pictures
 from clinmorph.pictures.drawing import Grey, Regions, data_uri
 from clinmorph.pictures.pages import write_page
 from clinmorph.pictures.views import View, acquired_views, atlas_views
+from clinmorph.results.agreement import REGIONS
 from clinmorph.results.alignment import Alignment
 
 _TEMPLATE = Path(__file__).parent / "templates" / "scan.html"
@@ -54,6 +55,7 @@ def write_report(registration: Alignment, path: str | os.PathLike[str]) -> None:
         target=target,
         modes=modes,
         key=pictures.REGION_COLOURS if anatomical else {},
+        doubts=_doubt_panels(registration, grey, pixels),
         alignment=alignment,
         deformation=_deformation_panels(registration, alignment[max(0, len(alignment) // 2 - 1) :][:4:2]),
         atlas_space=_atlas_space_panels(registration, grey, pixels),
@@ -119,6 +121,22 @@ def _alignment_panels(registration: Alignment, grey: Grey, views: list[View]) ->
         uris = {name: data_uri(layer) for name, layer in layers.items()}
         panels.append(_Panel(view, data_uri(grey.paint(_no_finer_than(view, grid))), uris))
     return panels
+
+
+def _doubt_panels(registration: Alignment, grey: Grey, pixels: int) -> list[_Panel]:
+    """Slices through the regions that the quality check doubts, with those alone outlined."""
+    ids = [label for name in registration.quality.doubtful_regions for label in REGIONS[name]]
+    if not ids or registration.labels is None:
+        return []
+    doubted = Regions(np.isin(registration.labels, ids).view(np.uint8), grey.grid, [pictures.FOLDED_COLOUR])
+    return [
+        _Panel(
+            view,
+            data_uri(grey.paint(_no_finer_than(view, grey.grid))),
+            {"doubted": data_uri(doubted.outlined(doubted.on(view)))},
+        )
+        for view in acquired_views(registration.scan, _SLICES // 2, pixels, doubted.numbers)
+    ]
 
 
 def _no_finer_than(view: View, grid: Grid) -> View:

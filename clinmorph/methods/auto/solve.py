@@ -37,7 +37,7 @@ def register_auto(scan: Scan, atlas: Atlas, start: Mapping, options: Options) ->
         options.progress("tissue network", 0.0)
         with timed(options.seconds, "network"):
             scan, tissues = find_tissues(scan, atlas, start, options)
-            levels = LEVELS
+            levels, options.findings["tissues"] = LEVELS, tissues
     with timed(options.seconds, "refinement"):
         return refine(
             scan,
