@@ -20,7 +20,7 @@ from clinmorph.errors import InputError, RegistrationError
 from clinmorph.geometry import Grid, Mapping, Scan, resample_labels
 from clinmorph.geometry.filters import shrink
 from clinmorph.geometry.grid import transform_points
-from clinmorph.io import read_labels, read_scan
+from clinmorph.io import read_labels
 from clinmorph.io.atomic import whole_file
 from clinmorph.io.cohorts import Case
 from clinmorph.methods.sparsevm.inputs import network_grid
@@ -134,34 +134,28 @@ def classes_on(item: Item, grid: Grid) -> np.ndarray:
     return resample_labels(_classes(as_labels(item["labels"])) + 1, grid_of(item["labels"]), grid) - 1
 
 
-def labels_on(path: Path, grid: Grid) -> np.ndarray:
-    labels, own = read_labels(path)
-    return labels if own.matches(grid) else resample_labels(labels, own, grid)
-
-
 def _classes(labels: np.ndarray) -> np.ndarray:
     return CLASS_OF_TISSUE.take(tissue_classes(labels))
 
 
 def _labels(case: Case, scan: Scan) -> np.ndarray | None:
-    if "labels" in case.files:
-        labels = labels_on(case.files["labels"], scan.grid)
-        is_known = (tissue_classes(labels) > 0) | np.isin(labels, OUTER_FLUID_IDS)
-        # Other ids of the protocol, such as vessels, lie inside the skull too.
-        return np.where(is_known, labels, OUTER_FLUID_IDS[0] * (labels > 0)).astype(np.uint8)
-    if "ventricles" in case.files:
-        return (labels_on(case.files["ventricles"], scan.grid) > 0) * np.uint8(_A_VENTRICLE_ID)
-    return None
+    if (labels := case.read_labels(scan, any_grid=True)) is not None:
+        # Other ids of the protocol, such as vessels, lie inside the skull as the outer fluid does.
+        return np.where(tissue_classes(labels) > 0, labels, OUTER_FLUID_IDS[0] * (labels > 0)).astype(
+            np.uint8
+        )
+    ventricles = case.read_mask("ventricles", scan, any_grid=True)
+    return None if ventricles is None else (ventricles >= 0.5) * np.uint8(_A_VENTRICLE_ID)
 
 
 def _weights(case: Case, scan: Scan) -> np.ndarray | None:
-    weights = scan.weights
-    if "confidence" in case.files:
-        weights = np.clip(read_scan(case.files["confidence"]).resample(scan.grid)[0], 0, 1)
-    if "lesions" in case.files:
-        healthy = (labels_on(case.files["lesions"], scan.grid) == 0).astype(np.float32)
-        weights = healthy if weights is None else weights * healthy
-    return weights
+    confidence, lesions = (case.read_mask(kind, scan, any_grid=True) for kind in ("confidence", "lesions"))
+    factors = [
+        one
+        for one in (scan.weights, confidence, None if lesions is None else lesions < 0.5)
+        if one is not None
+    ]
+    return np.prod(factors, axis=0, dtype=np.float32) if factors else None
 
 
 def _check_labels(case: Case, labels: np.ndarray, grid: Grid, to_atlas: np.ndarray) -> None:

@@ -5,6 +5,7 @@ A stack's slices are its first axis, and its other axes follow the atlas's.
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -24,9 +25,10 @@ from clinmorph.methods.auto.slice_stack import (
     slices_first,
 )
 from clinmorph.methods.auto.whole_scan import contrast_of, whole_scan_input
+from clinmorph.runtime.input_warnings import warn_user
 from clinmorph.solvers.affine.rigid import align_rigid
 from data_prep.base import Changes, Item
-from data_prep.pool import UNKNOWN, Sample, cached_affine, labels_on
+from data_prep.pool import UNKNOWN, Sample, cached_affine
 from data_prep.volumes import as_labels, as_scan, as_volume, grid_of
 
 _LATERAL, _MIDLINE = TISSUES.index("lateral ventricle"), TISSUES.index("third and fourth ventricle")
@@ -42,14 +44,10 @@ def real_stack(case: Case, training: bool) -> Changes:
 
     A held-out scan is registered on intensities alone, so that its score owes nothing to the network.
     """
-    result = clinmorph.register(
-        case.image,
-        method="auto" if training else "affine",
-        refine=True,
-        lesions=case.files.get("lesions"),
-        confidence=case.files.get("confidence"),
-        **case.reader_options(),
-    )
+    masks = {kind: case.files.get(kind) for kind in ("lesions", "confidence")}
+    choices = {f"{kind}_{name}": one for kind in masks for name, one in case.reader_options(kind).items()}
+    options: dict[str, Any] = masks | choices | case.reader_options()
+    result = clinmorph.register(case.image, method="auto" if training else "affine", refine=True, **options)
     if result.quality.status == "failed":
         raise InputError(
             f"{case.image} does not register, so remove it from the cohort. {result.quality.reasons[0]}"
@@ -57,13 +55,16 @@ def real_stack(case: Case, training: bool) -> Changes:
     image, grid = _slices(result.scan, result.start)
     assert result.atlas.labels is not None
     classes = tissue_classes(resample_labels(result.atlas.labels, result.atlas.grid, grid, result.mapping))
-    if "labels" in case.files:
-        given = tissue_classes(labels_on(case.files["labels"], grid))
+    scan = result.scan
+    for warning in result.warnings:
+        warn_user(f"{case.image}: {warning}")
+    if (labels := case.read_labels(scan, any_grid=True)) is not None:
+        given = tissue_classes(resample_labels(labels, scan.grid, grid))
         if np.mean(given[classes > 0] == classes[classes > 0]) < 0.3:
             raise InputError(f"{case.files['labels']} does not match its scan in Neuromorphometrics ids.")
         classes = given
-    elif "ventricles" in case.files:
-        is_ventricle = labels_on(case.files["ventricles"], grid) > 0
+    elif (ventricles := case.read_mask("ventricles", scan, any_grid=True)) is not None:
+        is_ventricle = resample(ventricles, scan.grid, grid) >= 0.5
         classes[np.isin(classes, (_LATERAL, _MIDLINE)) & ~is_ventricle] = UNKNOWN
         classes[is_ventricle & (classes != _MIDLINE)] = _LATERAL
     return {

@@ -1,6 +1,7 @@
 """The DataModule: cohorts, their chain of transforms, and the cache of its slow half."""
 
 import hashlib
+import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +19,7 @@ from clinmorph.io.atomic import whole_file
 from clinmorph.io.cohorts import Case
 from clinmorph.methods.flowreg.inputs import as_levels
 from clinmorph.methods.sparsevm.inputs import network_grid
+from clinmorph.runtime.input_warnings import handled_warnings, warn_user
 from data_prep import default_chains, pool
 from data_prep.arrays import map_arrays
 from data_prep.base import Changes, Item
@@ -41,6 +43,11 @@ class _Entry:
     cohort: Cohort
     training: bool
     paths: tuple[Path, ...]
+
+    @property
+    def notes_path(self) -> Path:
+        """What its readers had to assume, kept so that a run on a full cache says it too."""
+        return self.paths[0].with_suffix(".json")
 
 
 class CohortDataModule(LightningDataModule):
@@ -178,6 +185,11 @@ class CohortDataModule(LightningDataModule):
                 unfinished, f"Preparing {len(unfinished)} scans", console=Console(stderr=True)
             ):
                 self._prepare(entry)
+        for entry in self._plan():
+            for note in (
+                json.loads(entry.notes_path.read_text(encoding="utf-8")) if entry.notes_path.is_file() else ()
+            ):
+                warn_user(note)
 
     def train_dataloader(self) -> DataLoader[Any]:
         return DataLoader(Stream(self), batch_size=self.batch_size, num_workers=self.workers)
@@ -251,10 +263,17 @@ class CohortDataModule(LightningDataModule):
             return
         arguments = entry.case, entry.cohort, [_seed(path) for path in paths], entry.training
         finished = self._caches_finished_samples
-        samples = self.samples(*arguments) if finished else map(pool.as_arrays, self._slow_items(*arguments))
-        for path, sample in zip(paths, samples, strict=True):
-            with whole_file(path) as partial:
-                np.savez(partial, allow_pickle=False, **sample)
+        notes: list[str] = []
+        with handled_warnings(notes.append):
+            samples = (
+                self.samples(*arguments) if finished else map(pool.as_arrays, self._slow_items(*arguments))
+            )
+            for path, sample in zip(paths, samples, strict=True):
+                if notes:
+                    with whole_file(entry.notes_path) as partial:
+                        partial.write_text(json.dumps(notes), encoding="utf-8")
+                with whole_file(path) as partial:
+                    np.savez(partial, allow_pickle=False, **sample)
 
     def _plan(self) -> list[_Entry]:
         if not self._entries:
