@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST ?= build/lowest
 
-.PHONY: demo test lint benchmark install
+.PHONY: demo test lint benchmark install lowest
 
 demo: $(VENV)/.installed
 	$(BIN)/clinmorph demo -o demo
@@ -20,6 +21,18 @@ benchmark: $(VENV)/.installed
 	$(BIN)/python -m benchmarks
 
 install: $(VENV)/.installed
+
+# The main job, a training step and the services, on the lowest versions that pyproject.toml admits.
+# That PyTorch is a download of several GB: KEEP=torch==2.13.0 takes another.
+lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)/venv
+	$(PYTHON) tests/lowest_versions.py $(KEEP) > $(LOWEST)/versions.txt
+	$(LOWEST)/venv/bin/pip install --quiet --requirement $(LOWEST)/versions.txt '.[cluster]' hypothesis pytest
+	rm -rf $(LOWEST)/demo $(LOWEST)/tuned
+	$(LOWEST)/venv/bin/clinmorph demo -o $(LOWEST)/demo
+	WANDB_MODE=offline $(LOWEST)/venv/bin/clinmorph finetune sparsevm tests/stored/v1/scans -o $(LOWEST)/tuned \
+		--steps 1 --config configs/wandb.yaml
+	$(LOWEST)/venv/bin/pytest --quiet tests/io/test_read_dicom.py tests/zoo/test_zoo_hub.py tests/cohort/test_cohort_workers.py
 
 # The tested PyTorch goes in first, so that nothing else chooses one. The package accepts a wider range.
 $(VENV)/.installed: pyproject.toml

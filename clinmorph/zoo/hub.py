@@ -5,7 +5,6 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from clinmorph._version import __version__
 from clinmorph.errors import InputError
 from clinmorph.zoo.catalogue import BUNDLE_FILES
 from clinmorph.zoo.fetching import Progress, too_large
@@ -18,21 +17,19 @@ def fetch_repository(
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
     import huggingface_hub as hub
 
-    client = hub.HfApi(
-        os.environ.get("HF_ENDPOINT", "").rstrip("/") or None,
-        library_name="clinmorph",
-        library_version=__version__,
-    )
+    endpoint = os.environ.get("HF_ENDPOINT", "").rstrip("/") or None
     for file in BUNDLE_FILES:
         shown = f"{file} of {repository}"
         try:
-            url = hub.hf_hub_url(repository, file, revision=revision, endpoint=client.endpoint)
-            stated = client.get_hf_file_metadata(url=url)
+            url = hub.hf_hub_url(repository, file, revision=revision, endpoint=endpoint)
+            stated = hub.get_hf_file_metadata(url, endpoint=endpoint)
             if (stated.size or 0) > max_bytes:
                 raise too_large(shown)
             revision = stated.commit_hash or revision
             bar = _limited_bar(shown, max_bytes, progress)
-            client.hf_hub_download(repository, file, revision=revision, local_dir=folder, tqdm_class=bar)
+            hub.hf_hub_download(
+                repository, file, revision=revision, endpoint=endpoint, local_dir=folder, tqdm_class=bar
+            )
         except InputError:
             raise
         except Exception as error:  # the client also passes on those of its HTTP library, which varies
