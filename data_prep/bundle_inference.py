@@ -63,7 +63,8 @@ def _masks(case: Case) -> dict[str, Any]:
 class MethodInferer(Inferer):
     """Run the bundle's whole method on an aligned scan, with the workflow's network. It returns the mapping.
 
-    It takes the data item as `item`, for the entries that `AlignToAtlasd` made.
+    It takes the data item as `item`, for the entries that `AlignToAtlasd` made. The item gains `findings`,
+    which the quality check reads.
     """
 
     def __init__(self, bundle_root: str) -> None:
@@ -74,6 +75,7 @@ class MethodInferer(Inferer):
         item = {**kwargs["item"], "image": inputs[0]}
         aligned = item["registration"]
         options = Options(self.bundle, device=str(next(network.parameters()).device), lesions=aligned.lesions)
+        kwargs["item"]["findings"] = options.findings
         method, start = METHODS[bundle_method(self.bundle)].load(), Mapping.from_affine(item["to_atlas"])
         with substituted(self.bundle, network.eval()):
             return method(working_scan(item, "image"), aligned.atlas, start, options)
@@ -136,8 +138,9 @@ class RegistrationEvaluator(Evaluator):
         self._sha256 = weights_sha256(self.network, self.checkpoint)
 
     def _iteration(self, engine: Any, batchdata: Any) -> Any:
-        items = [item | {"pred": self._predict(item), "weights_sha256": self._sha256} for item in batchdata]
-        engine.state.output = items
+        engine.state.output = items = [item | {"weights_sha256": self._sha256} for item in batchdata]
+        for item in items:
+            item["pred"] = self._predict(item)
         engine.fire_event(IterationEvents.FORWARD_COMPLETED)
         engine.state.output = items if self.postprocessing is None else list(map(self.postprocessing, items))
         engine.fire_event(IterationEvents.MODEL_COMPLETED)

@@ -125,7 +125,7 @@ class FinishRegistrationd(OneKeyTransform):
             aligned,
             mapping=mapping,
             method=self.method,
-            quality=assess(scan, aligned.atlas, mapping),
+            quality=assess(scan, aligned.atlas, mapping, data.get("findings", {}).get("tissues")),
             settings=aligned.settings | {"refine": self.refine, "device": self.device},
             seconds=seconds,
             weight_hashes=hashes,

@@ -1,6 +1,7 @@
 """The manual's commands run as written, in the order of their page, on fewer scans and for fewer steps."""
 
 import itertools
+import json
 import re
 import runpy
 import shlex
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import pytest
 import typer
+import yaml
 
 from clinmorph import cli
 from clinmorph.atlas import load_atlas
@@ -60,10 +62,27 @@ def shrinking_options(words):
     if words[:2] == ["clinmorph", "train"]:
         # Without a GPU, and at 4 mm: the paper's 1 mm takes a minute a step.
         options = ["--model.network.init_args.spacing_mm=4", "--data.spacing_mm=4"]
+        recipe = yaml.safe_load(Path(words[words.index("--config") + 1]).read_text(encoding="utf-8"))
+        cohorts = [
+            one | {"copies": 1, "held_out_copies": 1} for one in recipe["data"]["init_args"]["cohorts"]
+        ]
+        options.append(f"--data.cohorts={json.dumps(cohorts)}")
         if "configs/ddp.yaml" in words:
             options += ["--trainer.accelerator=cpu", "--trainer.strategy=auto"]
         return [*options, "--trainer.precision=32-true", "--trainer.max_steps=2"]
     return ["--steps=2"] if "--steps" in words else []
+
+
+@pytest.fixture(scope="module")
+def few_scans(few_scans, shared_data):
+    """With what the recipes' synthesis reads."""
+    if not (few_scans / "stroke").exists():
+        (few_scans / "stroke").symlink_to(shared_data / "stroke")
+    if not (few_scans / "head-labels").exists():
+        (few_scans / "head-labels").mkdir()
+        for head in sorted((shared_data / "head-labels").glob("*.nii.gz"))[:2]:
+            (few_scans / "head-labels" / head.name).symlink_to(head)
+    return few_scans
 
 
 @pytest.mark.filterwarnings("ignore:parsing config_file", "ignore:.*torch.jit.* is deprecated")

@@ -117,7 +117,10 @@ def test_inference_agrees_with_the_command_line(bundle, scans, tmp_path, run_cli
     )
     for key in ("method", "settings", "warnings", "scan", "weights_sha256"):
         assert theirs[key] == ours[key]
-    assert theirs["quality"]["fit"] == pytest.approx(ours["quality"]["fit"], abs=1e-3)
+    for key, value in ours["quality"].items():
+        assert theirs["quality"][key] == (
+            pytest.approx(value, abs=1e-3) if isinstance(value, float) else value
+        )
 
 
 def test_inference_follows_a_table_s_volume_and_lesions(scans, tmp_path):
