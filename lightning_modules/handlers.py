@@ -61,4 +61,4 @@ class MonaiHandlers(Callback):
             name.replace("/", "_"): float(value) for name, value in metrics if name.startswith("val/")
         }
         self.engine.fire_event(event)
-        trainer.should_stop |= self.engine.should_terminate
+        trainer.should_stop |= bool(self.engine.should_terminate)

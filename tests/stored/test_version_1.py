@@ -130,3 +130,9 @@ def test_a_checkpoint_does_not_resume_on_other_scans():
     shutil.copy("scans/a.nii.gz", "scans/b.nii.gz")
     with pytest.raises(clinmorph.InputError, match="differs in its data"):
         Run([*RECIPE, "-o", "run"])
+
+
+def test_a_resumed_run_may_give_its_bundle_a_new_version():
+    shutil.copytree("bundles/sparsevm", "run", dirs_exist_ok=True)
+    metadata = read_metadata(train([*RECIPE, "-o", "run", "--stop_step=2", "--card.version", "0.2.0"]))
+    assert metadata["version"] == "0.2.0" and list(metadata["changelog"]) == ["0.2.0", "0.1.0"]
