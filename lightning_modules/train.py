@@ -176,7 +176,8 @@ class Run(Parser):
             f"{content['global_step']} steps on {self.trainer.world_size} {hardware} device(s). The first "
             f"process spent {spent['cpu_seconds'] / 60:.1f} minutes of processor time on them."
         )
-        export_checkpoint(self.checkpoint, self.output, {"compute": compute, **card})
+        # The config's card, which may be newer than the checkpoint's.
+        export_checkpoint(self.checkpoint, self.output, {**self.recipe["card"], "compute": compute, **card})
         tracking.finish_wandb(self.trainer, self.output, self.model.kind)
 
     def _load_starting_weights(self) -> str | None:
