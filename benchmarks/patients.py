@@ -3,11 +3,10 @@
 import argparse
 from pathlib import Path
 
-import numpy as np
-
 import clinmorph
 from benchmarks.datasets import DEFAULT_DATA, load_cases
-from clinmorph.geometry import Mapping, resample
+from benchmarks.scoring import brain_distances_mm
+from clinmorph.geometry import resample
 
 
 def lesion_volumes(data: Path) -> None:
@@ -33,18 +32,13 @@ def agreement(folder: Path) -> None:
     flair = clinmorph.register(folder / "patient04_study1_FLAIR.nii.gz")
     for contrast in ("T2W", "T1W"):
         other = clinmorph.register(folder / f"patient04_study1_{contrast}.nii.gz")
-        print(f"| FLAIR and {contrast[:2]} of one visit | {_distance_mm(flair, other.mapping):.2f} |")
+        distance_mm = brain_distances_mm(flair, other.mapping).mean()
+        print(f"| FLAIR and {contrast[:2]} of one visit | {distance_mm:.2f} |")
     for patient in ("patient01", "patient03"):
         earlier, later = (folder / f"{patient}_study{number}_FLAIR.nii.gz" for number in (1, 2))
         through = clinmorph.register(later, to=earlier).mapping.then(clinmorph.register(earlier).mapping)
-        distance_mm = _distance_mm(clinmorph.register(later), through)
+        distance_mm = brain_distances_mm(clinmorph.register(later), through).mean()
         print(f"| {patient}'s follow-up, directly and `--to` its earlier scan first | {distance_mm:.2f} |")
-
-
-def _distance_mm(result: clinmorph.Registration, other: Mapping) -> float:
-    assert result.labels is not None
-    brain_mm = result.scan.grid.to_world(np.argwhere(result.labels)[::20])
-    return float(np.linalg.norm(result.mapping(brain_mm) - other(brain_mm), axis=1).mean())
 
 
 def main() -> None:

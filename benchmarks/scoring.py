@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmarks.datasets import BenchmarkCase
+from clinmorph import Registration
 from clinmorph.atlas.structures import BRAIN_STRUCTURES, VENTRICLES, number_structures
 from clinmorph.evaluation.overlap import mean_of_present, overlaps
+from clinmorph.geometry import Mapping
 from clinmorph.io import read_labels
 
 
@@ -39,3 +41,10 @@ def score(case: BenchmarkCase, labels: np.ndarray, distances: bool = False) -> S
         mean_of_present([one.hausdorff95_mm for one in scores]),
         {name: one.dice for name, one in zip(names, scores, strict=True)},
     )
+
+
+def brain_distances_mm(result: Registration, other: Mapping) -> np.ndarray:
+    """How far apart two mappings take points of a scan's brain."""
+    assert result.labels is not None
+    brain_mm = result.scan.grid.to_world(np.argwhere(result.labels)[::20])
+    return np.linalg.norm(result.mapping(brain_mm) - other(brain_mm), axis=1)

@@ -14,6 +14,8 @@ import numpy as np
 from lightning import Callback, LightningModule, Trainer
 
 from benchmarks.datasets import DEFAULT_DATA, DEFAULT_WORK
+from clinmorph.io.cohorts import read_cohort
+from clinmorph.io.tables import write_table
 from lightning_modules.train import Run
 
 _WARM_UP_STEPS = 3
@@ -52,9 +54,18 @@ def main(arguments: list[str] | None = None) -> None:
     )
     parser.add_argument("--recipes", nargs="+", type=Path, default=[Path("configs/sparsevm.yaml")])
     parser.add_argument("--steps", type=int, default=30, help="timed steps")
-    parser.add_argument("--cohort", type=Path, default=DEFAULT_DATA / "ljubljana")
+    parser.add_argument("--cohort", type=Path, default=DEFAULT_DATA / "ixi")
+    parser.add_argument(
+        "--scans", type=int, default=3, help="of the cohort; those with labels are synthesised"
+    )
     parser.add_argument("--work", type=Path, default=DEFAULT_WORK, help="keeps the prepared samples")
     options, overrides = parser.parse_known_args(arguments)
+
+    cases = read_cohort(options.cohort)[: options.scans]
+    table = options.work / "throughput.csv"
+    rows = [{"id": case.id, "image": case.image, **case.files} for case in cases]
+    rows = [row | {key: str(Path(row[key]).resolve()) for key in row.keys() - {"id"}} for row in rows]
+    write_table(table, list({key: None for row in rows for key in row}), rows)
 
     print("| Recipe | Devices | Seconds a step | Examples a second | Loading |\n|---|---|---|---|---|")
     for recipe in options.recipes:
@@ -62,7 +73,7 @@ def main(arguments: list[str] | None = None) -> None:
             settings = {
                 "config": recipe,
                 "output": output,
-                "data.cohorts": json.dumps([{"path": str(options.cohort), "copies": 1}]),
+                "data.cohorts": json.dumps([{"path": str(table), "copies": 4, "synthesise": True}]),
                 "data.cache": options.work / "training-cache",
                 "checkpoint_steps": 10**9,
                 "trainer.max_steps": options.steps + _WARM_UP_STEPS,

@@ -7,6 +7,7 @@ import numpy as np
 from clinmorph.atlas import Atlas
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.filters import shrink
+from clinmorph.geometry.slice_gains import with_even_slices
 from clinmorph.methods.levels import black_level
 from clinmorph.solvers.atlas_views import views_of
 from clinmorph.solvers.refinement.fit import working_part
@@ -21,7 +22,7 @@ _STRIDE = 3  # odd, so that interleaved slices count alike
 
 def slice_stack(scan: Scan, atlas: Atlas, affine: Mapping) -> Scan:
     """The slices through the brain, in the atlas's axis order, with `PIXEL_MM` pixels and the brain at 1."""
-    scan = working_part(scan, atlas, affine)
+    scan = with_even_slices(working_part(scan, atlas, affine))
     axis = 2 if scan.slice_axis is None else scan.slice_axis
     spacing_mm = np.full(3, PIXEL_MM)
     spacing_mm[axis] = max(scan.grid.spacing_mm[axis], _CLOSEST_SLICES_MM)
