@@ -16,7 +16,7 @@ from lightning.pytorch.loggers import WandbLogger
 from PIL import Image
 
 from clinmorph.io.atomic import whole_file
-from clinmorph.zoo.catalogue import BUNDLE_FILES, RECIPE
+from clinmorph.zoo.catalogue import RECIPE, files_of
 from lightning_modules.base import BundleModule
 from lightning_modules.privacy import without_paths
 
@@ -81,7 +81,7 @@ def finish_wandb(trainer: Trainer, bundle: Path, kind: str) -> None:
         import wandb
 
         artifact = wandb.Artifact(kind, type="model")
-        for name in BUNDLE_FILES:
+        for name in files_of(bundle):
             if name == RECIPE:
                 recipe = yaml.safe_load((bundle / name).read_text(encoding="utf-8"))
                 with artifact.new_file(name, encoding="utf-8") as file:

@@ -109,7 +109,7 @@ def test_another_axis_order_gives_the_same_labels(case):
     assert ventricle_dice(labels, nib.load(out / "labels.nii.gz").as_reoriented(turn).get_fdata()) > 0.99
 
 
-def test_the_command_with_its_side_process_agrees_with_the_library(case, tmp_path, monkeypatch):
+def test_the_command_in_a_new_process_agrees_with_the_library(case, tmp_path, monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     subprocess.run([sys.executable, "-m", "clinmorph", "register", case[0], "-o", tmp_path], check=True)
     assert ventricle_dice(voxels(tmp_path / "labels.nii.gz"), voxels(case[2] / "labels.nii.gz")) > 0.99

@@ -102,3 +102,17 @@ class TissueNet(nn.Module):
         # Which structure it is gets decided at half size; the narrow full-size layers only place its edge.
         rough = functional.interpolate(self.scores_half(half), scale_factor=2.0)
         return rough + self.scores_full(self.up_full(half, full))
+
+
+class WithProbabilities(nn.Module):
+    """A TissueNet's scores, then its probabilities as uint8 with channels last."""
+
+    def __init__(self, network: nn.Module) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        scores = self.network(image)
+        last = scores.permute(0, 2, 3, 1)
+        found = torch.cat([last[..., :CLASS_COUNT].softmax(-1), last[..., CLASS_COUNT:].sigmoid()], -1)
+        return scores, (255 * found + 0.5).to(torch.uint8)

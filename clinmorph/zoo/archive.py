@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 
 from clinmorph.errors import InputError
 from clinmorph.io.atomic import whole_file
-from clinmorph.zoo.catalogue import BUNDLE_FILES, METADATA, is_bundle_name
+from clinmorph.zoo.catalogue import METADATA, files_of, is_bundle_name
 
 _MAX_ENTRIES = 1000
 _BLOCK_BYTES = 1 << 20
@@ -20,7 +20,7 @@ def pack(folder: Path, path: str | os.PathLike[str], name: str) -> None:
     Nothing else goes in: a fine-tuned bundle's folder also holds cached scans and pictures of them.
     """
     with whole_file(path) as partial, zipfile.ZipFile(partial, "w") as archive:
-        for file in BUNDLE_FILES:
+        for file in files_of(folder):
             entry = zipfile.ZipInfo(f"{name}/{file}")
             entry.external_attr = (stat.S_IFREG | 0o644) << 16
             archive.writestr(entry, (folder / file).read_bytes(), zipfile.ZIP_DEFLATED)

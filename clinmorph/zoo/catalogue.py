@@ -15,14 +15,22 @@ INFERENCE = "configs/inference.json"
 TRAIN = "configs/train.json"
 RECIPE = "configs/recipe.yaml"
 WEIGHTS = "models/model.pt"
+ONNX = "models/model.onnx"
 CARD = "docs/README.md"
 DATA_TERMS = "docs/data_license.txt"
 BUNDLE_FILES = ("LICENSE", METADATA, INFERENCE, TRAIN, RECIPE, WEIGHTS, CARD, DATA_TERMS)
+# Made from the weights, so they must go when those are replaced.
+DERIVED_FILES = (ONNX, "models/model.ts")
 
 BundleSource = str | os.PathLike[str]
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 SHIPPED_FOLDER = _PACKAGE / "bundles" if (_PACKAGE / "bundles").is_dir() else _PACKAGE.parent / "bundles"
+
+
+def files_of(folder: Path) -> tuple[str, ...]:
+    """A bundle's own files: those that it must have, and its ONNX file if there is one."""
+    return BUNDLE_FILES + (ONNX,) * (folder / ONNX).is_file()
 
 
 def is_bundle_name(text: str) -> bool:
@@ -35,7 +43,8 @@ def as_bundle_name(text: str) -> str:
 
 def download_folder() -> Path:
     """Where downloaded bundles are installed: $CLINMORPH_BUNDLES, or else in the user's cache."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    # Path.home() would raise for a container's user with no account.
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
     return Path(os.environ.get("CLINMORPH_BUNDLES") or cache / "clinmorph" / "bundles")
 
 

@@ -14,6 +14,9 @@ from clinmorph.zoo import catalogue
 from clinmorph.zoo.archive import unpack
 from clinmorph.zoo.fetching import Progress, fetch, shown_url
 from clinmorph.zoo.hub import fetch_repository
+from clinmorph.zoo.loading import load_network
+from clinmorph.zoo.metadata import input_shape_of
+from clinmorph.zoo.onnx_files import write_onnx
 from clinmorph.zoo.verification import verify_bundle
 from clinmorph.zoo.weights import file_sha256
 
@@ -69,6 +72,7 @@ def download_bundle(
                 str(error).replace(f"{fetched.resolve()}{os.sep}", "").replace(str(fetched.resolve()), "it")
             )
             raise InputError(f"The download is not a usable bundle: {reason}") from error
+        _add_onnx(fetched)
         receipt = {"source_key": source_key, "sha256": digest, "own_name": fetched.name}
         (fetched / RECEIPT).write_text(json.dumps(receipt), encoding="utf-8")
         folder = into / (name or fetched.name)
@@ -111,6 +115,13 @@ def _fetch_bundle(
         raise InputError(f"{source} is not a URL, a zip file, or a Hugging Face repository (owner/name).")
     _check_hash(shown, digest, sha256)
     return unpack(archive, scratch, max_bytes, shown), digest
+
+
+def _add_onnx(folder: Path) -> None:
+    """A repository's hash covers its weights alone, so its ONNX file is made here and not fetched."""
+    network, metadata, _ = load_network(folder)
+    if metadata["clinmorph"]["model"] == "tissue" and not (folder / catalogue.ONNX).exists():
+        write_onnx(folder, network, input_shape_of(metadata))
 
 
 def _check_hash(shown: str, digest: str, expected: str | None) -> None:

@@ -41,8 +41,8 @@ def export_bundle(source: str, output: Path, export_checkpoint: Callable[[Path, 
         if is_zip:
             pack(folder, output, name)
             return file_sha256(output)
-        with whole_folder(output, marker=catalogue.METADATA, stale=["models/model.ts"]) as partial:
-            for file in catalogue.BUNDLE_FILES:
+        with whole_folder(output, marker=catalogue.METADATA, stale=catalogue.DERIVED_FILES) as partial:
+            for file in catalogue.files_of(folder):
                 (partial / file).parent.mkdir(exist_ok=True)
                 shutil.copyfile(folder / file, partial / file)
     return file_sha256(output / catalogue.WEIGHTS)

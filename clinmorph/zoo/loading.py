@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 from clinmorph.errors import InputError
 from clinmorph.zoo.catalogue import INFERENCE, WEIGHTS, BundleSource, find_bundle, read_json, read_metadata
 from clinmorph.zoo.models import MODELS
-from clinmorph.zoo.weights import weights_sha256
+from clinmorph.zoo.weights import file_sha256, weights_sha256
 
 if TYPE_CHECKING:
     from torch import nn
@@ -62,6 +62,17 @@ def substituted(bundle: BundleSource, network: nn.Module) -> Iterator[None]:
         yield
     finally:
         _substitute.reset(token)
+
+
+def is_replaced(folder: Path) -> bool:
+    """Whether a substitute would do anything that the bundle's own files do not."""
+    substitute = _substitute.get()
+    if not substitute or substitute[0] != folder:
+        return False
+    _, network, sha256 = substitute
+    is_hooked = any(part._forward_hooks or part._forward_pre_hooks for part in network.modules())
+    is_ours = type(network).__module__.startswith("clinmorph.networks.")
+    return is_hooked or not is_ours or sha256 != file_sha256(folder / WEIGHTS)
 
 
 def build_network(model: str, definition: Any, source: object) -> nn.Module:

@@ -65,6 +65,11 @@ def data_format(
     }
 
 
+def input_shape_of(metadata: dict[str, Any]) -> tuple[int, ...]:
+    image = metadata["network_data_format"]["inputs"]["image"]
+    return image["num_channels"], *image["spatial_shape"]
+
+
 def _tensor_format(shape: Sequence[int], names: Sequence[str], values: Sequence[float]) -> dict[str, Any]:
     if len(names) != shape[0]:
         raise InputError(f"The network has {shape[0]} channels, but names for {len(names)}: {list(names)}.")

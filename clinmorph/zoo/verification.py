@@ -6,6 +6,8 @@ from typing import Any
 from clinmorph.errors import InputError
 from clinmorph.zoo import catalogue
 from clinmorph.zoo.loading import load_network
+from clinmorph.zoo.metadata import input_shape_of
+from clinmorph.zoo.onnx_files import check_onnx
 from clinmorph.zoo.weights import file_sha256
 
 STAND_IN_SCHEMA = Path(__file__).parent / "stand_in_schema.json"
@@ -30,9 +32,11 @@ def verify_bundle(bundle: catalogue.BundleSource) -> list[str]:
     if catalogue.read_json(folder / catalogue.TRAIN).get("network_def") != network_def:
         raise InputError(f"{folder / catalogue.TRAIN} and {catalogue.INFERENCE} define different networks.")
     _check_network(folder, metadata["network_data_format"])
+    if metadata["clinmorph"]["model"] == "tissue" and (folder / catalogue.ONNX).is_file():
+        check_onnx(folder, load_network(folder)[0], input_shape_of(metadata))
     return [
         f"{file} is over 25 MB, the most that MONAI's model zoo keeps in its repository."
-        for file in catalogue.BUNDLE_FILES
+        for file in catalogue.files_of(folder)
         if (folder / file).stat().st_size > ZOO_FILE_LIMIT_BYTES
     ]
 

@@ -16,6 +16,7 @@ from clinmorph.zoo.loading import build_network, set_weights
 from clinmorph.zoo.metadata import data_format, description, earlier_versions
 from clinmorph.zoo.models import MODELS
 from clinmorph.zoo.monai_configs import inference_config, train_config
+from clinmorph.zoo.onnx_files import write_onnx
 from clinmorph.zoo.weights import file_sha256, flat_weights
 
 if TYPE_CHECKING:
@@ -71,7 +72,7 @@ def write_bundle(
     earlier = earlier_versions([catalogue.SHIPPED_FOLDER / name, folder], model, version)
     changes = {version: card.summary, **earlier, **card.changelog, **(changelog or {})}
 
-    with whole_folder(folder, marker=catalogue.METADATA, stale=["models/model.ts"]) as partial:
+    with whole_folder(folder, marker=catalogue.METADATA, stale=catalogue.DERIVED_FILES) as partial:
         (partial / "models").mkdir()
         torch.save(weights, partial / catalogue.WEIGHTS)
         metadata = {
@@ -100,6 +101,8 @@ def write_bundle(
         for path, text in texts.items():
             (partial / path).parent.mkdir(exist_ok=True)
             (partial / path).write_text(text, encoding="utf-8")
+        if model == "tissue":
+            write_onnx(partial, rebuilt, input_shape)
     return folder
 
 

@@ -5,14 +5,12 @@ import numpy as np
 from clinmorph.atlas import Atlas
 from clinmorph.atlas.labels import TISSUES
 from clinmorph.geometry import Grid, Mapping, Scan
+from clinmorph.methods.auto.runtimes import load_classifier
 from clinmorph.methods.auto.slice_stack import neighbours, network_input, slices_first
 from clinmorph.methods.auto.whole_scan import contrast_of, whole_scan_input
 from clinmorph.methods.options import Options
-from clinmorph.runtime import side_process
-from clinmorph.runtime.parallel import thread_count
 from clinmorph.runtime.stopwatch import timed
 
-_TORCH_PART = "clinmorph.methods.auto.tissue_torch"
 _SLICES_A_BATCH = 2  # more would leave the cache, and run slower
 
 
@@ -21,10 +19,10 @@ def classify(stack: Scan, atlas: Atlas, affine: Mapping, options: Options) -> np
 
     The last is the lesion's, apart from the 16 classes. It is 0 for a network that knows none.
     """
-    network = options.bundle or "tissue", options.device
     with timed(options.seconds, "loading the network"):
-        loaded = side_process.call(f"{_TORCH_PART}:prepare", *network, thread_count())
-    options.weight_hashes["tissue"], options.versions["torch"], whole_scan = loaded
+        network = load_classifier(options.bundle or "tissue", options.device)
+    options.weight_hashes["tissue"] = network.weights_sha256
+    options.versions.update(network.versions)
     contrast = contrast_of(stack, atlas, affine)
     assert stack.slice_axis is not None
     grid = slices_first(stack.grid, stack.slice_axis)
@@ -37,10 +35,8 @@ def classify(stack: Scan, atlas: Atlas, affine: Mapping, options: Options) -> np
         options.progress("tissue network", first / count)
         planes = padded.cropped((batch, slice(None), slice(None)))
         inputs = network_input(np.moveaxis(slices[triples[batch]], 1, -1), planes, atlas, affine)
-        if whole_scan:
+        if network.channels > inputs.shape[-1]:
             inputs = np.concatenate([inputs, whole_scan_input(stack, contrast, planes, affine)], -1)
-        found = side_process.call(f"{_TORCH_PART}:probabilities", *network, inputs)
-        np.moveaxis(probabilities, stack.slice_axis, 0)[batch, ..., : found.shape[-1]] = found[
-            :, :height, :width
-        ]
+        found = network.run(inputs)[:, :height, :width]
+        np.moveaxis(probabilities, stack.slice_axis, 0)[batch, ..., : found.shape[-1]] = found
     return probabilities
