@@ -18,6 +18,7 @@ lint: $(VENV)/.installed-test
 
 benchmark: $(VENV)/.installed
 	$(BIN)/pip install --quiet picsl-greedy
+	test -d ../shared/data || $(BIN)/python -m benchmarks.fetch golghasht oasis
 	$(BIN)/python -m benchmarks
 
 install: $(VENV)/.installed

@@ -17,6 +17,7 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
+from benchmarks.fetch import FETCHED_DATA
 from benchmarks.thick_slices import acquire
 from clinmorph.atlas.labels import OUTER_FLUID_IDS
 from clinmorph.errors import InputError
@@ -24,7 +25,8 @@ from clinmorph.evaluation.truth import with_merged_white_matter
 from clinmorph.io.nifti import save_nifti
 from clinmorph.io.tables import write_table
 
-DEFAULT_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+_BESIDE_CHECKOUT = Path(__file__).resolve().parents[2] / "shared" / "data"
+DEFAULT_DATA = _BESIDE_CHECKOUT if _BESIDE_CHECKOUT.is_dir() else FETCHED_DATA
 DEFAULT_WORK = Path("runs") / "benchmarks"
 RECIPE_VERSION = 1  # in the cache's path, so that another recipe's files are never reused
 
@@ -108,7 +110,9 @@ def stripped_training_cohort(work: Path, data: Path) -> Path:
 def _rows(folder: Path) -> list[dict[str, str]]:
     table = folder / "cohort.csv"
     if not table.is_file():
-        raise InputError(f"{table} does not exist. Name the benchmarks' data folder with --data.")
+        raise InputError(
+            f"{table} does not exist. Run `python -m benchmarks.fetch`, or name the folder with --data."
+        )
     with table.open(newline="", encoding="utf-8") as file:
         return list(csv.DictReader(file))
 
