@@ -1,4 +1,4 @@
-"""Score clinmorph's methods beside Greedy, ANTs and elastix: `python -m benchmarks --help`."""
+"""Score clinmorph's methods beside other tools: `python -m benchmarks --help`."""
 
 import argparse
 import re
@@ -8,9 +8,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from benchmarks.datasets import DEFAULT_DATA, DEFAULT_WORK, BenchmarkCase, load_cases
+from benchmarks.peers import PEERS
 from benchmarks.results import Row, is_peer, load_row, measure
 from benchmarks.runners import CHECKOUT, run_ours
-from benchmarks.table import LEGEND, results_table
+from benchmarks.table import LEGEND, pair_line, results_table
 from clinmorph.errors import InputError, RegistrationError
 from clinmorph.methods.table import METHODS
 
@@ -23,9 +24,9 @@ def parse_arguments(arguments: list[str] | None) -> argparse.Namespace:
         nargs="+",
         default=["auto", "greedy"],
         metavar="METHOD[:N]",
-        help="ours, with any options of `clinmorph register` ('sparsevm --refine'), or greedy, ants or "
-        "elastix, with any settings ('ants radius=3'). :N runs it on the first N scans of each set. "
-        "Default: auto greedy",
+        help="ours, with any options of `clinmorph register` ('sparsevm --refine'), or one of "
+        f"{', '.join(PEERS)}, with any settings ('ants radius=3'). :N runs it on the first N scans of each "
+        "set. Default: auto greedy",
     )
     add("--sets", nargs="+", default=["clinical", "simulated"], help="also sparse, sparse-N and validation")
     add("--limit", type=int, metavar="N", help="use the first N scans of each set")
@@ -38,7 +39,7 @@ def parse_arguments(arguments: list[str] | None) -> argparse.Namespace:
     )
     add("--fresh", action="store_true", help="run again what the work folder already holds")
     add("--threads", type=int, default=2)
-    add("--peers-python", default=sys.executable, help="the Python that has antspyx and itk-elastix")
+    add("--peers-python", default=sys.executable, help="the Python that has the other tools")
     add("--picture", type=Path, help="where to draw the first method's worst cases; default WORK/worst.png")
     add("--work", type=Path, default=DEFAULT_WORK, help="keeps the simulated scans and every finished row")
     add("--data", type=Path, default=DEFAULT_DATA)
@@ -82,7 +83,10 @@ def main(arguments: list[str] | None = None) -> int:
         print(f"benchmarks: {error}", file=sys.stderr)
         return 2
     for dataset in options.sets:
-        print(f"\n### {dataset}\n\n{results_table([row for _, row in results if row.dataset == dataset])}")
+        rows = [row for _, row in results if row.dataset == dataset]
+        print(f"\n### {dataset}\n\n{results_table(rows)}")
+        if {"sparsevm", "voxelmorph"} <= {row.method for row in rows}:
+            print(f"\n{pair_line(rows, 'sparsevm', 'voxelmorph')}")
     print(f"\n{LEGEND} Threads: {options.threads}.")
     if drawn := [
         (case, row) for case, row in results if row.method == results[0][1].method and not row.error
@@ -96,7 +100,7 @@ def main(arguments: list[str] | None = None) -> int:
 def _method_and_limit(text: str) -> tuple[str, int]:
     parts = re.fullmatch(r"\s*(\S.*?)(?::(\d+))?", text)
     if not parts or not (is_peer(parts[1]) or parts[1].split()[0] in METHODS):
-        raise InputError(f"{text!r} is not one of {', '.join(METHODS)}, greedy, ants and elastix.")
+        raise InputError(f"{text!r} is not one of {', '.join([*METHODS, *PEERS])}.")
     return parts[1], int(parts[2] or sys.maxsize)
 
 
@@ -109,8 +113,8 @@ def _warm_up(method: str, case: BenchmarkCase, options: argparse.Namespace) -> N
             subprocess.run(command, cwd=CHECKOUT, check=True, capture_output=True)
         except (OSError, subprocess.CalledProcessError) as error:
             raise InputError(
-                f"{options.peers_python} cannot load {name}. Install picsl-greedy, antspyx and itk-elastix, "
-                "and name their environment's Python with --peers-python."
+                f"{options.peers_python} cannot load {name}. Install it as benchmarks/README.md says, "
+                "and name its environment's Python with --peers-python."
             ) from error
     elif not options.untimed:
         with suppress(RegistrationError):

@@ -1,10 +1,12 @@
 """The benchmark's rows as Markdown tables."""
 
+import math
 import statistics
 from collections.abc import Iterable, Sequence
 
 from benchmarks.peers import PEERS
 from benchmarks.results import Row
+from clinmorph.evaluation.statistics import compare, describe, holm
 
 REFERENCE = "greedy"
 _HEADER = (
@@ -12,6 +14,7 @@ _HEADER = (
     "Scans",
     "Dice",
     "Dice less Greedy's",
+    "p",
     "95% Hausdorff, mm",
     "Folded %, worst",
     "Seconds",
@@ -19,8 +22,10 @@ _HEADER = (
     "Peak GB",
 )
 LEGEND = (
-    "Mean (SD) over scans. Comparisons with Greedy use only the scans that both ran. A failed scan counts as "
-    "Dice 0. Seconds are the whole process for clinmorph, and the search alone for the other tools."
+    "Means over scans, with [95% bootstrap interval] or (SD). p is that of a paired t-test against Greedy, "
+    "with Holm's correction within the table. Comparisons use only the scans that both ran, and the speed is "
+    "the median of their ratios. A failed scan counts as Dice 0. Seconds are the whole process for "
+    "clinmorph, and the search alone for the other tools."
 )
 
 
@@ -35,19 +40,50 @@ def mean_and_sd(values: Sequence[float], style: str = ".3f") -> str:
     return f"{statistics.fmean(values):{style}}{spread}"
 
 
+def mean_and_interval(values: Sequence[float], style: str = ".3f") -> str:
+    if len(values) < 2:
+        return mean_and_sd(values, style)
+    mean, low, high = (describe(values)[name] for name in ("mean", "ci95_low", "ci95_high"))
+    return f"{mean:{style}} [{low:{style}}, {high:{style}}]"
+
+
+def p_text(p_value: float) -> str:
+    return "-" if math.isnan(p_value) else "<0.001" if p_value < 0.001 else f"{p_value:.3f}"
+
+
 def results_table(rows: Sequence[Row]) -> str:
     """One data set's table, with the methods in the order in which they first appear."""
-    reference = {row.id: row for row in rows if row.method == REFERENCE}
-    methods = dict.fromkeys(row.method for row in rows)
-    return markdown(_HEADER, (_line([row for row in rows if row.method == m], reference) for m in methods))
+    by_method = [[row for row in rows if row.method == m] for m in dict.fromkeys(row.method for row in rows)]
+    pairs = [paired(own, rows, REFERENCE) for own in by_method]
+    p_values = holm([compare(dice_gains(own), True)["t_test_p"] for own in pairs])
+    return markdown(_HEADER, map(_line, by_method, pairs, p_values))
 
 
-def _line(rows: list[Row], reference: dict[str, Row]) -> list[str]:
+def pair_line(rows: Sequence[Row], first: str, second: str) -> str:
+    """One method against another, on the scans that both ran."""
+    gains = dice_gains(paired([row for row in rows if row.method == first], rows, second))
+    tests = compare(gains, True)
+    return (
+        f"`{first}` less `{second}`: {mean_and_interval(gains, '+.3f')}, ahead on "
+        f"{sum(gain > 0 for gain in gains)} of {len(gains)} scans; paired t-test p "
+        f"{p_text(tests['t_test_p'])}, Wilcoxon p {p_text(tests['wilcoxon_p'])}."
+    )
+
+
+def paired(own: Sequence[Row], rows: Sequence[Row], method: str) -> list[tuple[Row, Row]]:
+    others = {row.id: row for row in rows if row.method == method}
+    return [(row, others[row.id]) for row in own if row.id in others and row.method != method]
+
+
+def dice_gains(pairs: Sequence[tuple[Row, Row]]) -> list[float]:
+    return [row.dice - other.dice for row, other in pairs]
+
+
+def _line(rows: list[Row], pairs: list[tuple[Row, Row]], p_value: float) -> list[str]:
     def column(name: str) -> list[float]:
         return [value for row in rows if (value := getattr(row, name)) is not None]
 
     method, failures = rows[0].method, sum(bool(row.error) for row in rows)
-    pairs = [(row, reference[row.id]) for row in rows if row.id in reference and method != REFERENCE]
     timed = [
         (row.seconds, other.seconds)
         for row, other in pairs
@@ -58,11 +94,12 @@ def _line(rows: list[Row], reference: dict[str, Row]) -> list[str]:
     return [
         PEERS.get(method, f"`{method}`"),
         f"{len(rows)}" + (f", {failures} failed" if failures else ""),
-        mean_and_sd(column("dice")),
-        mean_and_sd([row.dice - other.dice for row, other in pairs], "+.3f"),
+        mean_and_interval(column("dice")),
+        mean_and_interval(dice_gains(pairs), "+.3f"),
+        p_text(p_value),
         mean_and_sd(column("hausdorff95_mm"), ".1f"),
         f"{max(folded):.3f}" if folded else "-",
         mean_and_sd(seconds, ".1f") + timed_count if seconds else "untimed",
-        f"{sum(theirs for _, theirs in timed) / sum(ours for ours, _ in timed):.2f}" if timed else "-",
+        f"{statistics.median(theirs / ours for ours, theirs in timed):.1f}" if timed else "-",
         f"{max(memory):.2f}" if memory else "-",
     ]

@@ -5,4 +5,10 @@ A peer is a function of (threads, settings), run in a folder that holds `fixed.n
 whole transform as an ITK displacement field, and returns the seconds that its search alone took.
 """
 
-PEERS = {"greedy": "Greedy, tuned", "ants": "ANTs SyN, cross-correlation", "elastix": "elastix B-splines"}
+PEERS = {
+    "greedy": "Greedy, tuned",
+    "ants": "ANTs SyN, cross-correlation",
+    "elastix": "elastix B-splines",
+    "niftyreg": "NiftyReg B-splines",
+    "convexadam": "ConvexAdam",
+}

@@ -10,7 +10,7 @@ from benchmarks.datasets import load_cases
 from benchmarks.results import Row
 from benchmarks.runners import Outcome, run_process
 from benchmarks.scoring import score
-from benchmarks.table import results_table
+from benchmarks.table import pair_line, results_table
 from benchmarks.thick_slices import acquire
 from clinmorph.errors import RegistrationError
 from clinmorph.geometry import Mapping
@@ -58,8 +58,19 @@ def test_the_table_pairs_scans_and_counts_failures():
         Row("greedy", "set", "b", 0.6, seconds=90),
     ]
     cells = results_table(rows).splitlines()[2].strip("| ").split(" | ")
-    assert cells[1:4] == ["3, 1 failed", "0.500 (0.436)", "+0.100 (0.000)"]
-    assert cells[6:8] == ["2.0, 1 timed", "4.50"]
+    assert cells[1:4] == ["3, 1 failed", "0.500 [0.000, 0.800]", "+0.100 [+0.100, +0.100]"]
+    assert cells[7:9] == ["2.0, 1 timed", "4.5"]
+
+
+def test_the_paired_tests_are_student_s_and_corrected_for_the_table():
+    gains = [0.01, 0.02, 0.03]  # t is the root of 12 with 2 degrees of freedom: p = 1 - root(12 / 14) = 0.074
+    rows = [Row("greedy", "set", str(scan), 0.5 + 0.1 * scan) for scan in range(3)]
+    for method in ("auto", "patch"):
+        rows += [Row(method, "set", row.id, row.dice + gain) for row, gain in zip(rows, gains, strict=False)]
+    assert results_table(rows).splitlines()[3].split(" | ")[4] == "0.148"
+    assert "ahead on 3 of 3 scans; paired t-test p 0.074, Wilcoxon p 0.250" in pair_line(
+        rows, "auto", "greedy"
+    )
 
 
 def test_the_command_resumes_and_times_in_a_second_pass(shared_data, tmp_path, monkeypatch, capsys):
@@ -85,6 +96,6 @@ def test_the_command_resumes_and_times_in_a_second_pass(shared_data, tmp_path, m
     assert command.main([*common, "--time-limit", "1"]) == 0
     patients = [f"ms{number}" for number in range(1, 1 + len(list(shared_data.glob("golghasht/*_FLAIR.*"))))]
     assert calls == [*patients, "ms1"] and (tmp_path / "worst.png").exists()
-    assert "| 1.000 (0.000) | - | 0.0 (0.0) | 0.000 | 3.0, 1 timed |" in capsys.readouterr().out
+    assert "| 1.000 [1.000, 1.000] | - | - | 0.0 (0.0) | 0.000 | 3.0, 1 timed |" in capsys.readouterr().out
     assert command.main([*common, "--methods", "nonsense"]) == 2
     assert command.main([*common, "--methods", "ants", "--peers-python", str(tmp_path / "none")]) == 2
