@@ -27,7 +27,7 @@ from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.filters import smooth
 from clinmorph.geometry.intensity import white_matter_level
 from clinmorph.geometry.kernels import add_label_votes
-from clinmorph.io import read_labels, read_scan
+from clinmorph.io import read_scan
 from clinmorph.io.cohorts import Case, read_cohort
 from clinmorph.runtime.progress import Progress, no_progress
 from clinmorph.solvers.affine.search import align_affine
@@ -129,9 +129,9 @@ def mni_template() -> Scan:
 
 
 def _read_subject(case: Case) -> _Subject:
-    scan, (labels, grid) = case.read_scan(), read_labels(case.files["labels"])
-    if not grid.matches(scan.grid):
-        raise InputError(f"{case.files['labels']} is not on the grid of {case.image}.")
+    scan = case.read_scan()
+    labels = case.read_labels(scan)
+    assert labels is not None
     is_white = tissue_classes(labels) == TISSUES.index("white matter")
     if labels.min() < 0 or labels.max() > 255 or not is_white.any():
         raise InputError(f"{case.files['labels']} does not use Neuromorphometrics ids: no white matter.")
