@@ -50,8 +50,6 @@ def flags():
     found["train"] |= {"--config", *filter(FLAG.fullmatch, training)}
     found["train"] |= {"--nodes", "--ntasks-per-node", "--nnodes", "--nproc-per-node"}  # of srun and torchrun
     found["atlas"].add("--no-deps")  # of pip
-    if "--parcellation" not in found["register"]:  # no command then shows the parcellations' messages
-        found["register"].add("--space")
     found["finetune"] |= found["train"]
     return found
 

@@ -25,6 +25,8 @@ CONTRACT = {
         f"{name}.nii.gz"
         for name in ("labels", "atlas_in_scan", "scan_in_atlas", "confidence", "to_atlas", "to_scan")
     ),
+    "brain_mask.nii.gz",
+    "regions.csv",
     "result.json",
     "report.html",
 }
@@ -109,9 +111,11 @@ def test_another_axis_order_gives_the_same_labels(case):
     assert ventricle_dice(labels, nib.load(out / "labels.nii.gz").as_reoriented(turn).get_fdata()) > 0.99
 
 
-def test_the_command_in_a_new_process_agrees_with_the_library(case, tmp_path, monkeypatch):
-    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
-    subprocess.run([sys.executable, "-m", "clinmorph", "register", case[0], "-o", tmp_path], check=True)
+def test_the_command_in_a_new_process_agrees_with_the_library_and_never_imports_torch(case, tmp_path):
+    command = [sys.executable, "-X", "importtime", "-m", "clinmorph", "register", case[0], "-o", tmp_path]
+    log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    imported = {line.split("|")[-1].strip().split(".")[0] for line in log.splitlines()}
+    assert "onnxruntime" in imported and "torch" not in imported
     assert ventricle_dice(voxels(tmp_path / "labels.nii.gz"), voxels(case[2] / "labels.nii.gz")) > 0.99
     assert "torch" in json.loads((tmp_path / "result.json").read_text())["versions"]
 

@@ -1,18 +1,12 @@
 """`clinmorph apply`."""
 
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from clinmorph.cli.choices import Series
+from clinmorph.cli.choices import ItsSeries, Series
 from clinmorph.errors import InputError
-
-
-class Space(StrEnum):
-    atlas = "atlas"
-    scan = "scan"
 
 
 def apply(
@@ -22,7 +16,23 @@ def apply(
         typer.Argument(metavar="INPUT", help="An image, or points: a table of x, y, z, or Slicer's markups."),
     ],
     output: Annotated[Path, typer.Option("--output", "-o", help="The NIfTI file or the points to write.")],
-    to: Annotated[Space, typer.Option(help="The space to move it into.")],
+    to: Annotated[
+        str,
+        typer.Option(
+            metavar="SPACE",
+            help="atlas, scan, MNI152NLin2009cAsym, MNI152NLin6Asym, or a sequence such as with1.",
+        ),
+    ],
+    origin: Annotated[
+        str | None,
+        typer.Option(
+            "--from", metavar="SPACE", help="Where it lies. Default: scan, or atlas with --to scan."
+        ),
+    ] = None,
+    like: Annotated[
+        Path | None, typer.Option(metavar="IMAGE", help="An image in the --to space, whose grid to use.")
+    ] = None,
+    like_series: ItsSeries = None,
     labels: Annotated[bool, typer.Option("--labels", help="INPUT is a label map: never blend ids.")] = False,
     lps: Annotated[bool, typer.Option("--lps", help="Points are LPS, as in ITK, and not RAS.")] = False,
     series: Series = None,
@@ -37,15 +47,19 @@ def apply(
     from clinmorph.io.inputs import Input
     from clinmorph.io.points import is_points_file
     from clinmorph.results import apply as results
-    from clinmorph.results.folder import FILES
+    from clinmorph.results.folder import files_in
 
     if output.is_dir():
         raise InputError(f"{output} is a folder. Give the name of a file.")
     check_output_folder(output.parent)
-    refuse_overwriting([*files_of(source), *(result / name for name in FILES)], [output])
-    space: results.Space = "atlas" if to is Space.atlas else "scan"
-    if is_points_file(source):
-        results.move_points(result, source, output, space, lps)
+    inputs = [*files_of(source), *(files_of(like) if like else ())]
+    refuse_overwriting([*inputs, *(result / name for name in files_in(result))], [output])
+    if not is_points_file(source):
+        image = Input(source, series, volume, "--{}")
+        reference = None if like is None else Input(like, like_series, None, "--like-{}")
+        results.move_image(result, image, output, to, labels, trust_header, origin, reference)
+    elif like is None:
+        results.move_points(result, source, output, to, lps, origin)
     else:
-        results.move_image(result, Input(source, series, volume, "--{}"), output, space, labels, trust_header)
+        raise InputError(f"{source} holds points, which have no grid. Leave out --like.")
     typer.echo(f"Wrote {output}")

@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from clinmorph.results.registration import Registration
 
 
-def register_one(scan: Path, output: Path, threads: int | None = None, **arguments: Any) -> "Registration":
+def register_one(
+    scan: Path, output: Path, threads: int | None = None, bids: bool = False, **arguments: Any
+) -> "Registration":
     """`arguments` go to `clinmorph.register`. A failed result is written too, so that it can be looked at."""
     seconds: dict[str, float] = {}
     with timed(seconds, "imports"):
@@ -23,13 +25,17 @@ def register_one(scan: Path, output: Path, threads: int | None = None, **argumen
         from clinmorph.runtime.parallel import set_thread_count
 
     check_output_folder(output)
+    if bids:
+        from clinmorph.results.bids import check_root
+
+        check_root(output)
     if threads:
         set_thread_count(threads)
     with shown_progress() as progress:
         registration = register(scan, progress=progress, **arguments)
         registration.seconds.update(seconds)
         progress("writing", 0.0)
-        registration.save(output)
+        registration.save(output, bids=bids)
     for warning in registration.warnings:
         print_warning(warning)
     quality, report = registration.quality, output / "report.html"

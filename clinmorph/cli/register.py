@@ -6,10 +6,10 @@ from typing import Annotated, Any
 import typer
 
 from clinmorph.cli.choices import ItsSeries, ItsVolume, Series, Volume
-from clinmorph.cli.fast_start import fast_start
 from clinmorph.cli.many_scans import register_many
 from clinmorph.cli.one_scan import register_one
 from clinmorph.errors import InputError
+from clinmorph.runtime.lean_imports import import_leanly
 
 
 def register(
@@ -24,7 +24,7 @@ def register(
         Path, typer.Option("--output", "-o", help="The result folder. A cohort gets a folder a scan in it.")
     ],
     method: Annotated[
-        str, typer.Option(help="auto, affine, sparsevm, voxelmorph, flowreg, patch or inspire.")
+        str, typer.Option(help="auto, rigid, affine, sparsevm, voxelmorph, flowreg, patch or inspire.")
     ] = "auto",
     refine: Annotated[bool, typer.Option("--refine", help="Refine a named method's result.")] = False,
     bundle: Annotated[str | None, typer.Option(help="A bundle's name or folder.")] = None,
@@ -32,7 +32,29 @@ def register(
     to: Annotated[Path | None, typer.Option(help="An image to take the atlas's place.")] = None,
     labels: Annotated[Path | None, typer.Option(help="The label map of the --to image.")] = None,
     atlas: Annotated[Path | None, typer.Option(help="A folder from `clinmorph atlas build`.")] = None,
-    lesions: Annotated[Path | None, typer.Option(help="A mask to leave out of the similarity.")] = None,
+    space: Annotated[
+        list[str] | None,
+        typer.Option(help="Also write results in MNI152NLin2009cAsym or MNI152NLin6Asym. May be repeated."),
+    ] = None,
+    parcellation: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="The regions of regions.csv: arterial, or labels in the first --space. May be repeated."
+        ),
+    ] = None,
+    with_: Annotated[
+        list[Path] | None,
+        typer.Option(
+            "--with", help="Another sequence of the visit, to align and carry along. May be repeated."
+        ),
+    ] = None,
+    bids: Annotated[
+        bool, typer.Option("--bids", help="Make the output a BIDS derivatives data set.")
+    ] = False,
+    lesions: Annotated[
+        Path | None,
+        typer.Option(help="A mask on the scan or a --with image, to measure and to leave out of the fit."),
+    ] = None,
     confidence: Annotated[Path | None, typer.Option(help="The acquired voxels of a resampled scan.")] = None,
     series: Series = None,
     volume: Volume = None,
@@ -44,6 +66,8 @@ def register(
     lesions_volume: ItsVolume = None,
     confidence_series: ItsSeries = None,
     confidence_volume: ItsVolume = None,
+    with_series: Annotated[list[str] | None, typer.Option(help="The DICOM series of each --with.")] = None,
+    with_volume: Annotated[list[int] | None, typer.Option(min=0, help="The volume of each --with.")] = None,
     device: Annotated[str, typer.Option(help="A PyTorch device, such as cpu or cuda.")] = "cpu",
     threads: Annotated[int | None, typer.Option(min=1, help="Threads a scan. Default: all cores.")] = None,
     workers: Annotated[
@@ -56,7 +80,7 @@ def register(
 ) -> None:
     """Register raw scans to the atlas, and write labels, transforms and a report.
 
-    A cohort also gets summary.csv and index.html. Running it again skips the scans that are finished.
+    A cohort also gets summary.csv, regions.csv and index.html. Running it again skips the finished scans.
     """
     arguments: dict[str, Any] = {
         "method": method,
@@ -66,6 +90,8 @@ def register(
         "to": to,
         "labels": labels,
         "atlas": atlas,
+        "space": space or None,
+        "parcellation": parcellation or None,
         "series": series,
         "volume": volume,
         "to_series": to_series,
@@ -79,20 +105,24 @@ def register(
         "device": device,
         "seed": seed,
     }
-    uses_tissue_network = (method, bundle, to, device) == ("auto", None, None, "cpu")
-    with fast_start(scans, threads, uses_tissue_network):
-        from clinmorph.io.cohorts import is_one_scan
+    import_leanly()
+    from clinmorph.io.cohorts import is_one_scan
 
-        if len(scans) == 1 and is_one_scan(scans[0]):
-            if scheduler is not None:
-                raise InputError(
-                    f"--scheduler is for a cohort, and {scans[0]} is one scan. List it in a table."
-                )
-            register_one(scans[0], output, threads, lesions=lesions, confidence=confidence, **arguments)
-            return
+    if len(scans) == 1 and is_one_scan(scans[0]):
+        if scheduler is not None:
+            raise InputError(f"--scheduler is for a cohort, and {scans[0]} is one scan. List it in a table.")
+        arguments |= {"with_": with_, "with_series": with_series, "with_volume": with_volume}
+        register_one(scans[0], output, threads, bids, lesions=lesions, confidence=confidence, **arguments)
+        return
+    if with_ or with_series or with_volume:
+        raise InputError(
+            "--with is one scan's sequence. A cohort needs a table with the columns image and with."
+        )
     for column, mask in (("lesions", lesions), ("confidence", confidence)):
         if mask is not None:
             raise InputError(
                 f"--{column} is one scan's mask. A cohort needs a table with the columns image and {column}."
             )
-    register_many(scans, output, workers=workers, scheduler=scheduler, threads=threads, **arguments)
+    register_many(
+        scans, output, workers=workers, scheduler=scheduler, threads=threads, bids=bids, **arguments
+    )

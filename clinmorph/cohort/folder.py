@@ -11,10 +11,11 @@ from typing import IO
 
 from clinmorph.cohort.job import Job
 from clinmorph.cohort.records import RECORD, THUMBNAIL
+from clinmorph.cohort.study import STUDY_FILES
 from clinmorph.cohort.summary import INDEX, SUMMARY
 from clinmorph.errors import InputError
 from clinmorph.io.atomic import check_output_folder, refuse_overwriting
-from clinmorph.results.folder import FILES, RESULT
+from clinmorph.results.folder import BRAIN_MASK, REGIONS, RESULT, files_in
 
 LOCK = ".clinmorph.lock"
 
@@ -23,16 +24,21 @@ def check_outputs(output: Path, jobs: Sequence[Job], sources: Sequence[Path]) ->
     check_output_folder(output)
     if (output / RESULT).exists():
         raise InputError(f"{output} holds the result of one scan. Give the cohort a folder of its own.")
-    refuse_overwriting(sources, [output / SUMMARY, output / INDEX])
     folders = {job.folder.resolve() for job in jobs}
     inputs = {path for job in jobs for path in (job.case.image, *job.case.files.values())}
-    for path in (*inputs, *jobs[0].settings.paths.values()):
+    inputs |= {*jobs[0].settings.paths.values(), *jobs[0].settings.parcellation_files}
+    refuse_overwriting([*sources, *inputs], [output / name for name in (SUMMARY, INDEX, *STUDY_FILES)])
+    for path in inputs:
         for spelling in (path.resolve(), path.parent.resolve() / path.name):
-            is_replaced = spelling.parent in folders and spelling.name in (*FILES, RECORD, THUMBNAIL)
+            is_replaced = spelling.parent in folders and spelling.name in _written_in(spelling.parent)
             if is_replaced or spelling in folders or output.resolve().is_relative_to(spelling):
                 raise InputError(
                     f"{path} is an input, and results would be written there. Choose another output."
                 )
+
+
+def _written_in(folder: Path) -> list[str]:
+    return [*files_in(folder), BRAIN_MASK, REGIONS, RECORD, THUMBNAIL]
 
 
 @contextmanager

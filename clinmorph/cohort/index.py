@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from urllib.parse import quote
 
+from clinmorph.cohort.lesion_maps import LesionMap
 from clinmorph.cohort.outcome import WORST_FIRST, Outcome
 from clinmorph.io.cohorts import Case
 from clinmorph.pictures.pages import write_page
@@ -14,14 +15,30 @@ from clinmorph.pictures.pages import write_page
 _TEMPLATE = Path(__file__).parent / "templates" / "index.html"
 
 
-def write_index(path: Path, rows: Sequence[tuple[Case, Outcome]]) -> None:
+def write_index(
+    path: Path,
+    rows: Sequence[tuple[Case, Outcome]],
+    has_regions: bool = False,
+    lesion_maps: Sequence[LesionMap] = (),
+) -> None:
     counts = Counter(outcome.status for _, outcome in rows)
     cards = [
         (case.id, quote(os.fsencode(case.folder_name), safe=""), outcome)
         for case, outcome in sorted(rows, key=lambda row: _rank(row[1]))
     ]
     shown = {status: counts[status] for status in WORST_FIRST if counts[status]}
-    write_page(path, _TEMPLATE, cards=cards, counts=shown, scan_count=len(rows) - counts["omitted"])
+    write_page(
+        path,
+        _TEMPLATE,
+        cards=cards,
+        counts=shown,
+        scan_count=len(rows) - counts["omitted"],
+        has_regions=has_regions,
+        lesion_maps=lesion_maps,
+        doubted_masks=sum(
+            outcome.status == "check" and outcome.lesions_ml is not None for _, outcome in rows
+        ),
+    )
 
 
 def _rank(outcome: Outcome) -> tuple[int, float]:

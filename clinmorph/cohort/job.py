@@ -10,15 +10,18 @@ from typing import Any
 from clinmorph import pipeline
 from clinmorph.cohort import records
 from clinmorph.cohort.outcome import Outcome
-from clinmorph.cohort.settings import Settings, load_once
+from clinmorph.cohort.settings import Settings, load_once, parcellations_of
 from clinmorph.errors import InputError, RegistrationError
 from clinmorph.io.atomic import whole_file
 from clinmorph.io.cohorts import Case
-from clinmorph.results.folder import FILES, RESULT, read_result
+from clinmorph.io.cohorts.case import SEQUENCES
+from clinmorph.results import bids
+from clinmorph.results.folder import RESULT, files_in, read_result
 from clinmorph.results.report import thumbnail
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 _ROLES = {"scan": "the scan", "lesions": "the lesion mask", "confidence": "the confidence mask"}
+_ROLES |= {name: f"the sequence {name}" for name in SEQUENCES}
 
 
 @dataclass(frozen=True)
@@ -29,8 +32,12 @@ class Job:
 
     @property
     def inputs(self) -> dict[str, Path]:
-        """The scan's own files, by the names of `clinmorph.register`'s arguments."""
+        """The scan's own files, by their roles."""
         return {"scan": self.case.image, **{k: path for k, path in self.case.files.items() if k in _ROLES}}
+
+    @property
+    def images(self) -> dict[str, Path]:
+        return {role: path for role, path in self.inputs.items() if role in ("scan", *SEQUENCES)}
 
     @property
     def settings_digest(self) -> str:
@@ -90,19 +97,28 @@ def _register(job: Job) -> Outcome:
 
     # Whatever happens next, a result of other inputs or settings must not look like this one's.
     if (job.folder / RESULT).exists() or (job.folder / records.RECORD).exists():
-        for name in (RESULT, *FILES, records.THUMBNAIL, records.RECORD):
+        for name in (RESULT, *files_in(job.folder), records.THUMBNAIL, records.RECORD):
             (job.folder / name).unlink(missing_ok=True)
-    arguments: dict[str, Any] = {**job.settings.arguments, "atlas": atlas, **job.inputs}
-    arguments |= job.case.reader_options()  # a table's own series and volume come before the command's
-    for kind in job.inputs.keys() - {"scan"}:
-        arguments |= {f"{kind}_{word}": value for word, value in job.case.reader_options(kind).items()}
-    registration = pipeline.register(**arguments)
+    bids.withdraw(job.folder.parent, job.folder.name)
+    registration = pipeline.register(**_arguments(job) | {"atlas": atlas})
     picture = thumbnail(registration)
     registration.save(job.folder)
     with whole_file(job.folder / records.THUMBNAIL) as partial:
         partial.write_bytes(picture)
     records.Record(job.settings_digest, stamp, content, records.outputs_digest(job.folder)).save(job.folder)
     return Outcome.of_result(read_result(job.folder), was_skipped=False)
+
+
+def _arguments(job: Job) -> dict[str, Any]:
+    """For `clinmorph.register`. A table's own series and volume come before the command's."""
+    case, arguments = job.case, {**job.settings.arguments, **job.case.reader_options()}
+    for kind in job.inputs.keys() - job.images.keys():
+        arguments[kind] = case.files[kind]
+        arguments |= {f"{kind}_{word}": value for word, value in case.reader_options(kind).items()}
+    arguments["with_"] = [case.files.get(name) for name in SEQUENCES]
+    for word in ("series", "volume"):
+        arguments[f"with_{word}"] = [case.reader_options(name).get(word) for name in SEQUENCES]
+    return arguments | {"scan": case.image, "parcellation": parcellations_of(job.settings)}
 
 
 def _identify(job: Job) -> tuple[str, str]:

@@ -9,7 +9,7 @@ from clinmorph.cohort.settings import content_digest
 from clinmorph.errors import InputError
 from clinmorph.io.atomic import whole_file
 from clinmorph.io.formats import files_of
-from clinmorph.results.folder import FILES, RESULT
+from clinmorph.results.folder import RESULT, files_in
 
 FORMAT_VERSION = 1
 RECORD = "made_from.json"
@@ -49,7 +49,8 @@ def finished_record(folder: Path, settings: str) -> Record | None:
 
 
 def outputs_digest(folder: Path) -> str:
-    sizes = {name: (folder / name).stat().st_size for name in (*FILES, THUMBNAIL) if (folder / name).exists()}
+    paths = (folder / name for name in (*files_in(folder), THUMBNAIL))
+    sizes = {path.name: path.stat().st_size for path in paths if path.exists()}
     return digest([sizes, content_digest([folder / RESULT])])
 
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from clinmorph.cohort import study
 from clinmorph.cohort.cluster import connected, run_on_cluster
 from clinmorph.cohort.folder import check_outputs, claimed
 from clinmorph.cohort.job import Job, earlier_outcome, run_job
@@ -20,8 +21,7 @@ from clinmorph.errors import InputError
 from clinmorph.io.cohorts import Case, list_cohorts
 from clinmorph.methods.table import choose_method
 from clinmorph.runtime.input_warnings import print_warning
-from clinmorph.runtime.parallel import set_thread_count
-from clinmorph.runtime.preflight import available_cores
+from clinmorph.runtime.parallel import available_cores, set_thread_count
 
 _SUMMARY_EVERY_S = 60
 
@@ -33,6 +33,7 @@ def register_cohort(
     workers: int = 1,
     scheduler: str | None = None,
     threads: int | None = None,
+    bids: bool = False,
     **arguments: Any,
 ) -> list[Outcome]:
     """The summary's rows. `arguments` go to `clinmorph.register`; `threads` is for each worker."""
@@ -45,19 +46,21 @@ def register_cohort(
     output = output.absolute()
     jobs = [Job(case, output / case.folder_name, settings) for case in cases]
     check_outputs(output, jobs, sources)
+    bids_names = study.bids_names(output, jobs) if bids else None
     atlas = load_once(settings)
     outcomes: dict[str, Outcome] = {}
     left_out = [(Case(one.id, one.path), Outcome("omitted", (one.reason,))) for one in omissions]
 
-    def summarise() -> None:
+    def summarise(**of_study: Any) -> None:
         rows = [(case, outcomes[case.id]) for case in cases]
-        write_summary(output, [*rows, *left_out], atlas.label_names if atlas else {})
+        write_summary(output, [*rows, *left_out], atlas.label_names if atlas else {}, **of_study)
 
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(connected(scheduler))
         stack.enter_context(claimed(output, jobs))
         outcomes |= {j.case.id: _as_listed(j.case, earlier_outcome(j) or Outcome("pending")) for j in jobs}
         pending = [job for job in jobs if outcomes[job.case.id].status == "pending"]
+        study.remove_study(output)
         summarise()  # now, so that a killed run leaves no summary that tells of other settings
         for omission in omissions:
             print_warning(omission.message)
@@ -73,11 +76,16 @@ def register_cohort(
                     if time.monotonic() - last_summary > _SUMMARY_EVERY_S:
                         summarise()
                         last_summary = time.monotonic()
+            results = [(job, outcomes[job.case.id]) for job in jobs if outcomes[job.case.id].is_usable]
+            has_regions = study.write_regions(output, results)
+            lesion_maps = study.write_lesion_maps(output, results, atlas)
         except BaseException:
             with suppress(OSError):
                 summarise()
             raise
-        summarise()
+        summarise(has_regions=has_regions, lesion_maps=lesion_maps)
+        if bids_names is not None:
+            study.write_bids(output, results, bids_names)
     return [*outcomes.values(), *(outcome for _, outcome in left_out)]
 
 

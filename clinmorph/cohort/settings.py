@@ -7,16 +7,22 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from clinmorph._version import __version__
 from clinmorph.atlas import Atlas, load_atlas
 from clinmorph.atlas.model import SHIPPED_FOLDER as SHIPPED_ATLAS
+from clinmorph.atlas.spaces import LINK_FOLDER
 from clinmorph.errors import InputError
 from clinmorph.io.formats import files_of, files_under
 from clinmorph.methods.table import METHODS, choose_method
+from clinmorph.results.study import choose_parcellations, choose_spaces, require_link
 from clinmorph.results.target import choose_target
+from clinmorph.results.visit import as_list
 from clinmorph.zoo import catalogue, find_bundle, load_network
+
+if TYPE_CHECKING:
+    from clinmorph.atlas.parcellations import Parcellation
 
 _DEFAULTS: dict[str, Any] = {"method": "auto", "refine": False, "device": "cpu", "seed": 0}
 
@@ -32,6 +38,14 @@ class Settings:
     def paths(self) -> dict[str, Path]:
         return {name: value for name, value in self.arguments.items() if isinstance(value, Path)}
 
+    @property
+    def uses_links(self) -> bool:
+        return _uses_links(self.arguments)
+
+    @property
+    def parcellation_files(self) -> list[Path]:
+        return [file for one in parcellations_of(self) for file in one.files]
+
 
 def check_settings(**arguments: Any) -> Settings:
     """Refuse bad options once, before any scan is tried or any earlier result is replaced."""
@@ -43,7 +57,12 @@ def check_settings(**arguments: Any) -> Settings:
         load_network(bundle)
         if find_bundle(bundle).parent != catalogue.SHIPPED_FOLDER:
             arguments["bundle"] = find_bundle(bundle)
-    choose_target(arguments.get("atlas"), arguments.get("to"), arguments.get("labels"), arguments)
+    target = choose_target(arguments.get("atlas"), arguments.get("to"), arguments.get("labels"), arguments)
+    if spaces := choose_spaces(arguments.pop("space", None), target):
+        arguments["space"] = spaces
+    if sources := as_list(arguments.pop("parcellation", None)):
+        require_link("--parcellation", target)
+        arguments["parcellation"] = [one if one == "arterial" else os.path.abspath(one) for one in sources]
     return Settings(_digest(arguments), arguments)
 
 
@@ -53,6 +72,12 @@ def load_once(settings: Settings) -> Atlas | None:
     if _digest(settings.arguments) != settings.digest:
         raise InputError("The worker has another version of clinmorph, its atlas or its weights. Run again.")
     return None if "to" in settings.arguments else load_atlas(settings.arguments.get("atlas"))
+
+
+@lru_cache(maxsize=1)
+def parcellations_of(settings: Settings) -> tuple["Parcellation", ...]:
+    """Read once in each process."""
+    return _parcellations(settings.arguments)
 
 
 def content_digest(files: Iterable[Path]) -> str:
@@ -66,12 +91,25 @@ def content_digest(files: Iterable[Path]) -> str:
 
 def _digest(arguments: dict[str, Any]) -> str:
     described = {"version": __version__, **arguments}
+    if _uses_links(arguments):  # and only then, so that other runs resume when the links change
+        described["links"] = content_digest(LINK_FOLDER.glob("*.npz"))
+        described["parcellation"] = [(one.name, one.files) for one in _parcellations(arguments)]
     if "to" not in arguments:
         described["atlas"] = content_digest(files_under(arguments.get("atlas", SHIPPED_ATLAS)))
     bundles = [described.pop("bundle", None), *METHODS[arguments["method"]].bundles]
     described["weights"] = [_bundle_digest(bundle) for bundle in bundles if bundle is not None]
     text = json.dumps(described, sort_keys=True, default=_path_digest)
     return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _uses_links(arguments: dict[str, Any]) -> bool:
+    return "space" in arguments or "parcellation" in arguments
+
+
+def _parcellations(arguments: dict[str, Any]) -> tuple["Parcellation", ...]:
+    if "parcellation" not in arguments:
+        return ()
+    return choose_parcellations(arguments["parcellation"], arguments.get("space", ()), load_atlas())
 
 
 def _path_digest(path: Path) -> str:

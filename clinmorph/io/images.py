@@ -1,6 +1,6 @@
 """Read an image of any supported format as a scan, a label map or a mask."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -98,6 +98,19 @@ def read_mask(
     name, raw = _read(source, grid, warn, as_labels=True)
     _check_place(name, raw.grid, grid, any_grid, "the scan")
     return _on_grid(_mask_values(name, raw), raw.grid, grid)
+
+
+def read_mask_on_one_of(
+    source: Input, grids: Mapping[str, Grid], advice: str, warn: Warn
+) -> tuple[np.ndarray, str]:
+    """As `read_mask`, on the first of `grids` whose voxels it has, with that grid's key: its owner."""
+    name, raw = _read(source, next(iter(grids.values())), warn, as_labels=True)
+    for owner, grid in grids.items():
+        if placement.is_on(raw.grid, grid):
+            return _on_grid(_mask_values(name, raw), raw.grid, grid), owner
+    alike = [owner for owner, grid in grids.items() if placement.has_shape_of(raw.grid, grid)]
+    owner = (alike or list(grids))[0]
+    raise InputError(f"{placement.off_grid(name, raw.grid, grids[owner], owner)} {advice}")
 
 
 def label_ids(name: str, raw: RawImage) -> np.ndarray:

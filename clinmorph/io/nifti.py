@@ -153,6 +153,16 @@ def nifti_image(data: np.ndarray, grid: Grid, header: Any = None) -> nib.Nifti1I
     return image
 
 
+def standard_header(grid: Grid) -> nib.Nifti1Header:
+    """For images on a grid in an MNI space: both forms have code 4."""
+    header = nib.Nifti1Header()
+    header.set_data_shape(grid.shape)
+    header.set_xyzt_units("mm")
+    header.set_qform(grid.affine, "mni")
+    header.set_sform(grid.affine, "mni")
+    return header
+
+
 def _describes(header: Any, grid: Grid) -> bool:
     if not isinstance(header, nib.Nifti1Header):
         return False

@@ -12,9 +12,8 @@ import numpy as np
 
 from clinmorph.errors import InputError
 from clinmorph.io.atomic import whole_file
-from clinmorph.io.tables import Table, is_filled, read_table, read_text, write_rows
+from clinmorph.io.tables import Table, is_filled, is_table, read_table, read_text, write_rows
 from clinmorph.runtime.input_warnings import warn_user
-from clinmorph.runtime.preflight import is_table
 
 System = Literal["RAS", "LPS"]
 
@@ -23,6 +22,7 @@ _UPRIGHT_AND_SHOWN = ("0", "0", "0", "1", "1", "1", "0")  # the columns from ow 
 _FCSV_SYSTEMS: dict[str, System] = {"0": "RAS", "RAS": "RAS", "1": "LPS", "LPS": "LPS"}
 _AXIS_NAMES: dict[str, System | None] = {"xyz": None, "lps": "LPS", "ras": "RAS"}  # the last two are Slicer's
 _DECIMALS = 4
+_TOTAL = re.compile(r"((grand|sub|overall)[ -]?)?(totals?|sum)(:|\s*\(.*\):?)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -101,12 +101,24 @@ def _of_table(table: Table, names: str, system: System | None, kind: Any, form: 
     placed = [index for index, row in enumerate(table.rows) if any(is_filled(row[name]) for name in names)]
     if skipped := len(table.rows) - len(placed):
         warn_user(f"{table.path}: rows without a position, which pass through unmoved: {skipped}.")
+    if totals := [index for index in placed if kind == "table" and _is_total(table.cells[index])]:
+        placed = sorted({*placed} - {*totals})
+        warn_user(
+            f"{table.path}, line {', '.join(str(table.lines[index]) for index in totals)}: a total is no "
+            "point, and passes through unmoved. If it is one, give it another name."
+        )
     lines = [table.lines[index] for index in placed]
     with_position = replace(table, cells=[table.cells[index] for index in placed], lines=lines)
     coordinates_mm = np.array([with_position.numbers(name) for name in names]).T
     axes = [table.columns.index(name) for name in names]
     places = [f"line {line}" for line in lines]
     return Points(table.headers, table.cells, axes, placed, places, coordinates_mm, system, kind, form)
+
+
+def _is_total(cells: list[str]) -> bool:
+    """By the row's first text alone: a later column may well say that a resection was total."""
+    text = next((cell for cell in cells if is_filled(cell) and any(map(str.isalpha, cell))), "")
+    return bool(_TOTAL.fullmatch(text))
 
 
 def _read_fcsv(path: Path, ndim: int) -> Points:

@@ -16,6 +16,8 @@ from pathlib import Path
 from clinmorph.errors import InputError
 from clinmorph.io.atomic import whole_file
 
+# .txt is Excel's name for tab-separated and UTF-16 tables. Workbooks are listed to be refused as such.
+_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods")
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _EMPTY = ("", "n/a", "#n/a", "na", "<na>", "nan", "nat", "none", "null", "-", ".")
 _MOST_ROWS_ABOVE_HEADER = 50
@@ -73,6 +75,10 @@ class Table:
                     "Write it as in -1234.5."
                 )
         return [float(cell) for cell in cells]
+
+
+def is_table(path: Path) -> bool:
+    return path.suffix.lower() in _SUFFIXES
 
 
 def is_filled(cell: str) -> bool:

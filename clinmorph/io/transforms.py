@@ -1,4 +1,4 @@
-"""ITK displacement fields, as ANTs, SimpleITK and Slicer read them."""
+"""ITK displacement fields and matrices, as ANTs, SimpleITK and Slicer read them."""
 
 import os
 from typing import Any
@@ -10,6 +10,7 @@ from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping
 from clinmorph.geometry.grid import homogeneous
 from clinmorph.geometry.kernels import lift_shape
+from clinmorph.io.atomic import whole_file
 from clinmorph.io.nifti import nifti_grid, nifti_image, save_nifti
 from clinmorph.runtime.input_warnings import warn_user
 
@@ -28,6 +29,19 @@ def write_field(path: str | os.PathLike[str], mapping: Mapping, grid: Grid) -> N
     image = nifti_image(components, grid)
     image.header.set_intent("vector")
     save_nifti(path, image)
+
+
+def write_matrix(path: str | os.PathLike[str], mapping: Mapping) -> None:
+    """Save an affine `mapping` as an ITK text transform."""
+    flip = np.diag([*_RAS_TO_LPS[: mapping.ndim], 1])
+    matrix = flip @ mapping.affine @ flip
+    parameters = [*matrix[:-1, :-1].ravel().tolist(), *matrix[:-1, -1].tolist()]
+    with whole_file(path) as partial:
+        partial.write_text(
+            "#Insight Transform File V1.0\n#Transform 0\n"
+            f"Transform: AffineTransform_double_{mapping.ndim}_{mapping.ndim}\n"
+            f"Parameters: {' '.join(map(str, parameters))}\nFixedParameters:{' 0' * mapping.ndim}\n"
+        )
 
 
 def read_field(path: str | os.PathLike[str]) -> Mapping:

@@ -52,6 +52,8 @@ JACOBIAN_COLOURS: tuple[Colour, ...] = (
     (178, 24, 43),
 )
 FOLDED_COLOUR: Colour = (0, 230, 60)
+LESION_COLOUR: Colour = (255, 70, 70)
+HEAT_COLOURS: tuple[Colour, ...] = ((90, 30, 160), (220, 50, 50), (255, 160, 20), (255, 250, 170))
 
 
 @dataclass(frozen=True)
@@ -124,9 +126,12 @@ def paint_volume_ratio(ratio: np.ndarray, shown: np.ndarray) -> Image.Image:
     """Blue below 1 and red above, on a log scale; a colour of its own where the ratio is not positive."""
     scale = np.log(ratio.clip(1 / JACOBIAN_LIMIT, JACOBIAN_LIMIT)) / np.log(JACOBIAN_LIMIT)
     numbers = np.where(ratio > 0, np.rint(128 + 126 * scale), 1) * shown
-    stops, levels = np.linspace(0, 1, len(JACOBIAN_COLOURS)), np.linspace(0, 1, 253)
-    ramp = np.transpose([np.interp(levels, stops, channel) for channel in np.transpose(JACOBIAN_COLOURS)])
-    return _with_palette(numbers.astype(np.uint8), [FOLDED_COLOUR, *ramp.astype(int).tolist()])
+    return _with_palette(numbers.astype(np.uint8), [FOLDED_COLOUR, *_ramp(JACOBIAN_COLOURS, 253)])
+
+
+def paint_heat(levels: np.ndarray) -> Image.Image:
+    """From 0, which is clear, to 1."""
+    return _with_palette(np.ceil(255 * levels.clip(0, 1) - 1e-3).astype(np.uint8), _ramp(HEAT_COLOURS, 255))
 
 
 def overlay(image: Image.Image, layer: Image.Image) -> Image.Image:
@@ -146,6 +151,12 @@ def encode(image: Image.Image) -> bytes:
 def data_uri(image: Image.Image) -> str:
     kind = "png" if image.mode == "P" else "jpeg"
     return f"data:image/{kind};base64,{base64.b64encode(encode(image)).decode()}"
+
+
+def _ramp(colours: tuple[Colour, ...], count: int) -> list[Colour]:
+    stops, levels = np.linspace(0, 1, len(colours)), np.linspace(0, 1, count)
+    channels = [np.interp(levels, stops, channel) for channel in np.transpose(colours)]
+    return [(int(red), int(green), int(blue)) for red, green, blue in zip(*channels, strict=True)]
 
 
 def _with_palette(numbers: np.ndarray, colours: list[Colour]) -> Image.Image:

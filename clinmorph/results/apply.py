@@ -1,52 +1,60 @@
 """Move further images and points with a result folder's transforms."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
+from clinmorph.atlas.spaces import SPACES
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping, resample, resample_labels
 from clinmorph.io import placement, write_image
 from clinmorph.io.formats import image_suffix
 from clinmorph.io.images import label_ids
-from clinmorph.io.inputs import Input, read_volume, read_volumes
-from clinmorph.io.nifti import write_volumes
+from clinmorph.io.inputs import Input, read_volumes
+from clinmorph.io.nifti import standard_header, write_volumes
 from clinmorph.io.points import System, as_ras, read_points, write_points
 from clinmorph.io.raw import SIDES_UNKNOWN, RawImage
-from clinmorph.io.transforms import read_field, read_vectors
-from clinmorph.results.folder import read_result
+from clinmorph.results.frames import Frame, Frames, spoken
 from clinmorph.runtime.input_warnings import warn_user
 
-Space = Literal["atlas", "scan"]
-_IMAGE_ON_GRID = {"atlas": "scan_in_atlas.nii.gz", "scan": "atlas_in_scan.nii.gz"}
-_OTHER: dict[Space, Space] = {"atlas": "scan", "scan": "atlas"}
 _REPLANNED_MM = 20.0  # how far apart two sequences of one visit, with one matrix, are plausibly planned
 _MOST_IDS_OF_A_MASK = 8
 
 
 def move_image(
-    folder: Path, image: Input, output: Path, to: Space, as_labels: bool, trust_header: bool = False
+    folder: Path,
+    image: Input,
+    output: Path,
+    to: str,
+    as_labels: bool,
+    trust_header: bool = False,
+    origin: str | None = None,
+    like: Input | None = None,
 ) -> None:
-    """Resample each volume of an image of the other space, on any grid, onto the grid of `to`."""
-    read_result(folder)
+    """Resample each volume of an image of `origin`, on any grid, onto the grid of `to` or of `like`."""
+    frames = Frames(folder)
+    home, target = map(frames.frame, _ends(frames, origin, to, may_be_one=like is not None))
     if image_suffix(output) not in (".nii", ".nii.gz"):
         raise InputError(f"{output} must end in .nii or .nii.gz: images are written as NIfTI.")
-    target, home = (read_volume(Input(folder / _IMAGE_ON_GRID[space])) for space in (to, _OTHER[to]))
     volumes = read_volumes(image, home.grid, as_labels)
     first = next(volumes)
-    if first.grid.ndim != target.grid.ndim:
-        raise InputError(
-            f"{image.name} is {first.grid.ndim}D, but the result in {folder} is {target.grid.ndim}D."
-        )
+    _check_dimension(image.name, first.grid, target)
+    if origin is None and not (to == "scan" and placement.is_on(first.grid, target.grid)):
+        home = _sequence_of(image.name, first.grid, frames, "--from") or home
     if not trust_header:
-        _refuse_destination(image.name, first, home.grid, target.grid, to)
-        _refuse_lost_header(image.name, first, home.grid, f"the {_OTHER[to]}", as_labels)
+        # A plain --to atlas or --to scan has always taken any grid, so it only warns.
+        is_strict = origin is not None or to not in ("atlas", "scan")
+        _refuse_destination(image.name, first, home, target)
+        _check_standard_grid(image.name, first.grid, home, frames, "--from", is_strict)
+        _refuse_lost_header(image.name, first, home.grid, str(home), as_labels)
     if not placement.overlaps(home.grid, first.grid):
-        raise InputError(f"{image.name} does not lie in the {_OTHER[to]}'s space, so it cannot go --to {to}.")
-    mapping = read_field(folder / f"to_{to}.nii.gz")
+        raise InputError(f"{image.name} does not lie in {home}'s space, so it cannot go --to {to}.")
+    if like is not None:
+        target = _on_grid_of(like, target, home, frames, trust_header)
+    mapping = frames.mapping(target.name, home.name, target.grid.ndim)
     moved = (_moved(image.name, raw, target.grid, mapping, as_labels) for raw in chain([first], volumes))
     if first.volume_count == 1:
         (data,) = moved
@@ -56,13 +64,15 @@ def move_image(
         write_volumes(output, stack, first.volume_count, target.grid, target.header, first.header)
 
 
-def move_points(folder: Path, source: Path, output: Path, to: Space, lps: bool) -> None:
+def move_points(
+    folder: Path, source: Path, output: Path, to: str, lps: bool, origin: str | None = None
+) -> None:
     """Move the positions in a file of world points. Everything else passes through."""
-    read_result(folder)
+    frames = Frames(folder)
+    origin, to = _ends(frames, origin, to, may_be_one=False)
     if image_suffix(output):
         raise InputError(f"{output} names an image. Points are written as .csv, .tsv, .fcsv or .mrk.json.")
-    # A field pulls images, so it pushes points the other way.
-    grid, vectors_mm = read_vectors(folder / f"to_{_OTHER[to]}.nii.gz")
+    grid = frames.extent(origin)
     points = read_points(source, grid.ndim)
     unstated: System = "LPS" if lps else "RAS"
     system = points.system or unstated
@@ -71,10 +81,71 @@ def move_points(folder: Path, source: Path, output: Path, to: Space, lps: bool) 
         if not is_inside:
             hint = "" if lps or points.system else " (or LPS with --lps)"
             raise InputError(
-                f"{source}, {place}: the point lies outside the {_OTHER[to]}. "
+                f"{source}, {place}: the point lies outside {spoken(origin)}. "
                 f"Points are world millimetres, {system}{hint}."
             )
-    write_points(output, points, Mapping.from_displacement(grid, vectors_mm)(points_mm), unstated)
+    write_points(output, points, frames.mapping(origin, to, grid.ndim)(points_mm), unstated)
+
+
+def _ends(frames: Frames, origin: str | None, to: str, may_be_one: bool) -> tuple[str, str]:
+    origin = origin or ("atlas" if to == "scan" else "scan")
+    for name in (to, origin):
+        frames.check(name)
+    if origin == to and not may_be_one:
+        raise InputError(f"--from and --to are both {to}, so there is nothing to move.")
+    return origin, to
+
+
+def _check_dimension(name: str, grid: Grid, frame: Frame) -> None:
+    if grid.ndim != frame.grid.ndim:
+        raise InputError(f"{name} is {grid.ndim}D, but the result is {frame.grid.ndim}D.")
+
+
+def _sequence_of(name: str, grid: Grid, frames: Frames, flag: str) -> Frame | None:
+    """The other sequence whose voxels an image has. Its header alone would miss how the head moved."""
+    for sequence in map(frames.frame, frames.sequences):
+        if placement.is_on(grid, sequence.grid):
+            if not placement.is_on(grid, frames.frame("scan").grid):
+                return sequence
+            warn_user(
+                f"{name} is on the grid that the scan and {sequence} share, and was taken to lie as the "
+                f"scan does. If it belongs to {sequence}, give {flag} {sequence}."
+            )
+            break
+    return None
+
+
+def _check_standard_grid(
+    name: str, grid: Grid, frame: Frame, frames: Frames, flag: str, is_strict: bool
+) -> None:
+    """The atlas and the standard spaces lie millimetres apart, and only a grid tells which is meant."""
+    for other in ("atlas", *frames.spaces) if frames.spaces else ():
+        other_grid = frames.frame(other).grid
+        if placement.same_view(grid, other_grid) and not placement.same_view(grid, frame.grid):
+            fault = f"{name} has the field of view of {spoken(other)}"
+            cure = f"If it lies there, give {flag} {other}."
+            if is_strict:
+                raise InputError(f"{fault}, not of {frame}. {cure} If not, add --trust-header.")
+            warn_user(f"{fault}, but was taken to lie in {frame}'s space. {cure}")
+
+
+def _on_grid_of(like: Input, target: Frame, home: Frame, frames: Frames, trust_header: bool) -> Frame:
+    raw = next(read_volumes(like, target.grid))
+    for text in raw.warnings:
+        warn_user(f"{like.name}: {text}")
+    _check_dimension(like.name, raw.grid, target)
+    if target.name == "scan":
+        target = _sequence_of(like.name, raw.grid, frames, "--to") or target
+    is_at_home = placement.is_on(raw.grid, home.grid) and not placement.same_view(raw.grid, target.grid)
+    is_misled = is_at_home and home.name != target.name and not trust_header
+    if is_misled or not placement.overlaps(target.grid, raw.grid):
+        raise InputError(
+            f"{like.name} does not lie in {target}'s space, where --like gives the output's grid."
+        )
+    if not trust_header:
+        _check_standard_grid(like.name, raw.grid, target, frames, "--to", is_strict=True)
+    header = standard_header(raw.grid) if target.name in SPACES else raw.header
+    return replace(target, grid=raw.grid, header=header)
 
 
 def _moved(name: str, raw: RawImage, target: Grid, mapping: Mapping, as_labels: bool) -> np.ndarray:
@@ -94,12 +165,13 @@ def _of_one_type(labels: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
     return (volume.astype(dtype) for volume in volumes)
 
 
-def _refuse_destination(name: str, raw: RawImage, home: Grid, target: Grid, to: Space) -> None:
+def _refuse_destination(name: str, raw: RawImage, home: Frame, target: Frame) -> None:
     tests = [placement.is_on, placement.same_view, *[placement.has_shape_of] * _is_unoriented(raw)]
-    if any(fits(raw.grid, target) and not fits(raw.grid, home) for fits in tests):
+    if any(fits(raw.grid, target.grid) and not fits(raw.grid, home.grid) for fits in tests):
+        meant = f"--from {target.name} " * (target.name not in ("scan", "atlas")) + f"--to {home.name}"
         raise InputError(
-            f"{name} is on the {to}'s grid already, so it cannot go --to {to}. "
-            f"Did you mean --to {_OTHER[to]}? If it does lie in the {_OTHER[to]}'s space, add --trust-header."
+            f"{name} is on {target}'s grid already, so it cannot go --to {target.name}. "
+            f"Did you mean {meant}? If it does lie in {home}'s space, add --trust-header."
         )
 
 

@@ -8,6 +8,9 @@ from clinmorph.errors import InputError
 
 FORMAT_VERSION = 1
 RESULT = "result.json"
+REGIONS = "regions.csv"
+BRAIN_MASK = "brain_mask.nii.gz"
+# Any others are listed in the folder's own result.json. The first release's has no such list.
 FILES = (
     "labels.nii.gz",
     "atlas_in_scan.nii.gz",
@@ -19,6 +22,16 @@ FILES = (
     "report.html",
     RESULT,
 )
+
+
+def files_in(folder: Path) -> list[str]:
+    """The names that belong to the result in a folder, finished or not. Any other file is the user's."""
+    try:
+        listed = json.loads((folder / RESULT).read_bytes())["files"]
+        plain = [name for name in listed if name == Path(name).name and not name.startswith(".")]
+    except (OSError, ValueError, KeyError, TypeError):
+        plain = []
+    return list(dict.fromkeys([*FILES, *filter(None, plain)]))
 
 
 def read_result(folder: Path) -> dict[str, Any]:

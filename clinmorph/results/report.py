@@ -1,7 +1,7 @@
 """One registration's report.html, and its thumbnail for a cohort's index."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,11 +15,13 @@ from clinmorph.pictures.pages import write_page
 from clinmorph.pictures.views import View, acquired_views, atlas_views
 from clinmorph.results.agreement import REGIONS
 from clinmorph.results.alignment import Alignment
+from clinmorph.results.regions import Region
 
 _TEMPLATE = Path(__file__).parent / "templates" / "scan.html"
 _SLICES, _SLICE_PIXELS, _PHOTOGRAPH_PIXELS, _JACOBIAN_PIXELS = 8, 320, 640, 110
 _GRID_LINES, _POINTS_A_CELL = 22, 3
 _SVG_UNITS = 1000
+_LOAD_ROWS_SHOWN = 10
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,11 @@ def write_report(registration: Alignment, path: str | os.PathLike[str]) -> None:
         key=pictures.REGION_COLOURS if anatomical else {},
         doubts=_doubt_panels(registration, grey, pixels),
         alignment=alignment,
+        lesion=_lesion_panels(registration, grey, pixels),
+        loads=_lesion_loads(registration),
+        rows_shown=_LOAD_ROWS_SHOWN,
+        parcellations=_parcellation_panels(registration, alignment),
+        sequences=_sequence_panels(registration, alignment),
         deformation=_deformation_panels(registration, alignment[max(0, len(alignment) // 2 - 1) :][:4:2]),
         atlas_space=_atlas_space_panels(registration, grey, pixels),
         ramp=", ".join(f"rgb{colour}" for colour in pictures.JACOBIAN_COLOURS),
@@ -93,7 +100,7 @@ def thumbnail(registration: Alignment, pixels: int = 160) -> bytes:
 
 def _facts(registration: Alignment) -> dict[str, str]:
     grid, times = registration.scan.grid, " \N{MULTIPLICATION SIGN} "
-    quality, lesions = registration.quality, registration.lesions
+    quality, lesions = registration.quality, registration.drawn_lesions
     subject = "Target" if registration.atlas.brain is None else "Brain"
     facts = {
         "Method": registration.method + (", refined" if registration.settings.get("refine") else ""),
@@ -104,7 +111,13 @@ def _facts(registration: Alignment) -> dict[str, str]:
         "Folded": f"{quality.folded:.2%}",
     }
     if lesions is not None and grid.ndim == 3:
-        facts["Lesions masked"] = f"{np.count_nonzero(lesions) * grid.voxel_volume_mm3 / 1000:.1f} ml"
+        facts["Lesions masked"] = f"{lesions.volume_ml:.1f} ml"
+    for name, ml in (
+        ("Brain", registration.brain_ml),
+        ("Intracranial, estimated", registration.intracranial_ml),
+    ):
+        if ml is not None:
+            facts[name] = f"{ml:.0f} ml"
     return facts
 
 
@@ -137,6 +150,62 @@ def _doubt_panels(registration: Alignment, grey: Grey, pixels: int) -> list[_Pan
         )
         for view in acquired_views(registration.scan, _SLICES // 2, pixels, doubted.numbers)
     ]
+
+
+def _lesion_panels(registration: Alignment, grey: Grey, pixels: int) -> dict[str, list[_Panel]]:
+    """Slices through the lesions: of the scan, and of the sequence that they were drawn on."""
+    drawn = registration.drawn_lesions
+    if drawn is None or not drawn.mask.any():
+        return {}
+    greys = {"the scan": grey}
+    if drawn.drawn_on != "scan":
+        greys[f"{drawn.drawn_on}, where they were drawn"] = _sequence_grey(registration, drawn.drawn_on)
+    lesions = Regions(drawn.mask.view(np.uint8), drawn.grid, [pictures.LESION_COLOUR])
+    views = acquired_views(registration.scan, _SLICES // 2, pixels, registration.lesions)
+    outlines = [{"lesion": data_uri(lesions.outlined(lesions.on(view)))} for view in views]
+    return {
+        name: [
+            _Panel(view, data_uri(image.paint(_no_finer_than(view, image.grid))), layers)
+            for view, layers in zip(views, outlines, strict=True)
+        ]
+        for name, image in greys.items()
+    }
+
+
+def _lesion_loads(registration: Alignment) -> dict[str, list[Region]]:
+    """For each parcellation, the regions with lesion, most first."""
+    loads: dict[str, list[Region]] = {}
+    for row in registration.regions if registration.lesions is not None else ():
+        if row.lesion_ml:
+            loads.setdefault(row.parcellation, []).append(row)
+    return {name: sorted(rows, key=lambda row: -(row.lesion_ml or 0)) for name, rows in loads.items()}
+
+
+def _parcellation_panels(registration: Alignment, slices: list[_Panel]) -> dict[str, list[_Panel]]:
+    panels = {}
+    for name, labels in registration.parcellations.items():
+        regions = Regions.of(labels, registration.scan.grid, anatomical=False)
+        panels[name] = [
+            replace(panel, layers={"filled": data_uri(regions.filled(regions.on(panel.view)))})
+            for panel in slices[1::2] or slices
+        ]
+    return panels
+
+
+def _sequence_panels(registration: Alignment, slices: list[_Panel]) -> dict[str, list[_Panel]]:
+    panels = {}
+    for name in registration.sequences:
+        grey = _sequence_grey(registration, name)
+        panels[name] = [
+            replace(panel, layers={"squares": data_uri(grey.paint(panel.view))})
+            for panel in slices[1::2] or slices
+        ]
+    return panels
+
+
+def _sequence_grey(registration: Alignment, name: str) -> Grey:
+    sequence = registration.sequences[name]
+    return Grey.of(sequence.image.data, sequence.aligned_grid)
 
 
 def _no_finer_than(view: View, grid: Grid) -> View:

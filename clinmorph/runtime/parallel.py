@@ -13,7 +13,6 @@ from numba import njit
 from numba.extending import is_jitted
 
 from clinmorph.runtime.kernel_cache import KernelCache
-from clinmorph.runtime.preflight import available_cores
 
 Result = TypeVar("Result")
 
@@ -31,6 +30,13 @@ def kernel(function: Callable[..., Any], forceinline: bool = False) -> Any:
 
 def inline_kernel(function: Callable[..., Any]) -> Any:
     return kernel(function, forceinline=True)
+
+
+def available_cores() -> int:
+    """The cores that this process may use, honouring OMP_NUM_THREADS as cluster jobs set it."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return min(cores, int(asked)) if asked.isdigit() and int(asked) > 0 else cores
 
 
 _thread_count = available_cores()

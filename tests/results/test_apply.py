@@ -108,6 +108,8 @@ NEW_FCSV = FCSV.replace("label", "ow,ox,oy,oz,vis,sel,lock,label,desc,associated
         ("p.csv", '"x","y","z"\n"E1",10,5,1\n', "q.csv", ",x,y,z\nE1,11.0,7.0,5.0\n"),
         ("p.tsv", "x\ty\tz\tpole\n10\t5\t1\t+\n", "q.tsv", "x\ty\tz\tpole\n11.0\t7.0\t5.0\t+\n"),
         ("p.csv", "n,x,y,z\nE,NA,NA,NA\nF,0,0,0\n", "q.tsv", "n\tx\ty\tz\nE\tNA\tNA\tNA\nF\t1.0\t2.0\t4.0\n"),
+        ("p.csv", "n,x,y,z\nF,0,0,0\nTotal,3,4,5\n", "q.csv", "n,x,y,z\nF,1.0,2.0,4.0\nTotal,3,4,5\n"),
+        ("p.csv", "n,x,y,z,cut\nF1,0,0,0,total\n", "q.csv", "n,x,y,z,cut\nF1,1.0,2.0,4.0,total\n"),
         ("p.csv", "label,l,p,s\nF,10,5,1\n", "q.csv", "label,l,p,s\nF,9.0,3.0,5.0\n"),
         (
             "p.fcsv",

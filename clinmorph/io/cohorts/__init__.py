@@ -13,8 +13,8 @@ from clinmorph.io.cohorts.case import Case, Omission, id_of
 from clinmorph.io.cohorts.folder import folder_entries
 from clinmorph.io.cohorts.listing import is_dicom_folder
 from clinmorph.io.cohorts.table import table_cases
+from clinmorph.io.tables import is_table
 from clinmorph.runtime.input_warnings import ignore, warn_user
-from clinmorph.runtime.preflight import is_table
 
 __all__ = ["Case", "Omission", "is_one_scan", "list_cohorts", "read_cohort", "read_cohorts", "tried"]
 

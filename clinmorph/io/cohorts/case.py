@@ -16,13 +16,15 @@ from clinmorph.runtime.input_warnings import Warn
 
 NO_SCAN = "No scan was found in {it}."
 COMPANIONS = ("labels", "lesions", "ventricles", "brain", "confidence")
+SEQUENCES = tuple(f"with{number}" for number in range(1, 10))
 # The columns that pick a file's series and volume. Plain `lesions_volume` often holds millilitres.
-_COLUMN = {"image": "{}", **{kind: f"{kind}_{{}}_choice" for kind in COMPANIONS}}
+_COLUMN = {"image": "{}", **{kind: f"{kind}_{{}}_choice" for kind in (*COMPANIONS, *SEQUENCES)}}
 CHOICE_COLUMNS = tuple(form.format(word) for form in _COLUMN.values() for word in ("series", "volume"))
 
 # Besides separators and control characters: what would hide a folder, or take a cohort file's name.
 _UNSAFE_IN_FOLDER_NAME = re.compile(
     r"[/\\\x00-\x1f\x7f]|^\.|(?<=^summary)\.(?=csv$)|(?<=^index)\.(?=html$)|(?<=^result)\.(?=json$)"
+    r"|(?<=^regions)\.(?=csv$)|(?<=^dataset_description)\.(?=json$)|(?<=^lesion_frequency)_(?=in_)"
     + (r'|[<>:"|?*]|[. ]$' if os.name == "nt" else ""),
     re.IGNORECASE,
 )
@@ -34,7 +36,7 @@ class Case:
 
     Attributes:
         image: a file or a DICOM folder. It may be missing: that is found when it is read.
-        files: those of labels, lesions, ventricles, brain and confidence that it has.
+        files: those of labels, lesions, ventricles, brain and confidence that it has, and with1 and so on.
         fields: the table's other cells that are not empty, such as split and age, by lower-case name.
         optional: those of image and lesions that were only come across, as a zip file among scans is.
             If one cannot be used it is left out and named, and the cohort does not fail.

@@ -6,7 +6,7 @@ import unicodedata
 from pathlib import Path
 
 from clinmorph.errors import InputError
-from clinmorph.io.cohorts.case import CHOICE_COLUMNS, COMPANIONS, Case, id_of
+from clinmorph.io.cohorts.case import CHOICE_COLUMNS, COMPANIONS, SEQUENCES, Case, id_of
 from clinmorph.io.tables import Table, is_filled, read_table
 from clinmorph.runtime.input_warnings import warn_user
 
@@ -16,7 +16,10 @@ _ALIASES = {
     **dict.fromkeys(("lesion", "lesion_mask"), "lesions"),
     "label": "labels",
     "confidence_mask": "confidence",
+    **{f"with{end}": f"with1{end}" for end in ("", "_series_choice", "_volume_choice")},
+    **{name.replace("with", "with_"): name for name in SEQUENCES},
 }
+_FILE_COLUMNS = (*COMPANIONS, *SEQUENCES)
 
 _CODE_PAGES = (
     *("cp1252", "utf-8", "cp1250", "cp1251", "cp1254", "cp1253", "cp1256"),
@@ -34,20 +37,33 @@ def table_cases(path: Path) -> list[Case]:
             f"{path} is not valid Unicode, and was read as {table.code_page}. "
             "If its ids look wrong, save it as CSV UTF-8."
         )
+    _warn_of_unused_sequences(table)
     cases = []
     for line, row in zip(table.lines, table.rows, strict=True):
         for column in ("image", "id"):
             if row.get(column) == "":
                 raise InputError(f"{path}, line {line}: the {column} is empty. Fill it in or delete the row.")
         image = _locate(row["image"], path)
-        files = {name: _locate(row[name], path) for name in COMPANIONS if is_filled(row.get(name, ""))}
+        files = {name: _locate(row[name], path) for name in _FILE_COLUMNS if is_filled(row.get(name, ""))}
         fields = {
             name: _without_decimals(cell) if name in CHOICE_COLUMNS else cell
             for name, cell in row.items()
-            if is_filled(cell) and name not in ("id", "image", *COMPANIONS)
+            if is_filled(cell) and name not in ("id", "image", *_FILE_COLUMNS)
         }
         cases.append(Case(row.get("id") or id_of(image), image, files, fields))
     return cases
+
+
+def _warn_of_unused_sequences(table: Table) -> None:
+    for column in table.columns:
+        is_unused = re.match(r"with(?![a-z])", column) and column not in SEQUENCES
+        if is_unused and any(
+            row[column] and os.path.exists(_locate(row[column], table.path)) for row in table.rows
+        ):
+            warn_user(
+                f"{table.path}: the column {column} is not used. "
+                "Other sequences go in the columns with, with2, with3 and so on."
+            )
 
 
 def _without_decimals(cell: str) -> str:

@@ -1,0 +1,72 @@
+"""A cohort's lesion frequency maps, and their pictures."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from clinmorph.atlas import Atlas
+from clinmorph.atlas.spaces import load_space
+from clinmorph.geometry import Grid, resample
+from clinmorph.io import Input, write_image
+from clinmorph.io.atomic import whole_file
+from clinmorph.io.inputs import read_volume
+from clinmorph.io.nifti import standard_header
+from clinmorph.pictures.drawing import HEAT_COLOURS, Grey, overlay, paint_heat
+from clinmorph.pictures.views import slice_view
+
+_SLICES, _PIXELS = 6, 240
+_BACKGROUND_MM = 1.5
+
+
+@dataclass(frozen=True)
+class LesionMap:
+    """What the index page says of one map. `stem` is its files' name."""
+
+    space: str
+    stem: str
+    scan_count: int
+    most_scans: int
+    captions: tuple[str, ...]
+    colours: str = ", ".join(f"rgb{colour}" for colour in HEAT_COLOURS)
+
+
+def write_lesion_map(path: Path, folders: Sequence[Path], space: str, atlas: Atlas) -> LesionMap:
+    """Write the share of `folders` with a lesion at each voxel, to `path` plus an extension."""
+    grid = atlas.grid if space == "atlas" else load_space(space).grid
+    counts = np.zeros(grid.shape, np.int32, order="F")
+    for folder in folders:
+        counts += read_volume(Input(folder / f"lesions_in_{space}.nii.gz")).data > 0
+    shares = np.divide(counts, len(folders), dtype=np.float32)
+    header = atlas.image.header if space == "atlas" else standard_header(grid)
+    write_image(path.with_suffix(".nii.gz"), shares, grid, header)
+    picture, captions = _picture(np.ascontiguousarray(shares), grid, _background(space, grid, atlas))
+    with whole_file(path.with_suffix(".png")) as partial:
+        picture.save(partial, "PNG")
+    return LesionMap(space, path.name, len(folders), int(counts.max()), captions)
+
+
+def _background(space: str, grid: Grid, atlas: Atlas) -> Grey:
+    """The atlas stands in for the templates, which do not ship."""
+    grey = Grey.of(atlas.image.data, atlas.grid, atlas.brain)
+    if space == "atlas":
+        return grey
+    coarse = grid.with_spacing(_BACKGROUND_MM)
+    moved = resample(grey.data, atlas.grid, coarse, load_space(space).from_atlas.inverse())
+    return Grey(moved, coarse, grey.black, grey.white)
+
+
+def _picture(shares: np.ndarray, grid: Grid, background: Grey) -> tuple[Image.Image, tuple[str, ...]]:
+    """Axial slices side by side, spread over the lesions, and the height of each."""
+    loads = shares.sum(axis=(0, 1), dtype=np.float64)
+    cumulative = np.cumsum(loads if loads.any() else np.ones_like(loads))
+    indices = np.searchsorted(cumulative / cumulative[-1], np.linspace(0.05, 0.95, _SLICES))
+    views = [slice_view(grid, 2, int(index), [(0, n) for n in grid.shape], _PIXELS) for index in indices]
+    height, width = views[0].shape
+    strip = Image.new("RGB", (width * len(views), height))
+    for place, view in enumerate(views):
+        levels = resample(shares, grid, view.grid).reshape(view.shape) / (shares.max() or 1)
+        strip.paste(overlay(background.paint(view), paint_heat(levels)), (place * width, 0))
+    return strip, tuple(f"z = {view.grid.centre_mm[2]:.0f} mm" for view in views)

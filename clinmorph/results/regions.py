@@ -1,0 +1,76 @@
+"""regions.csv: each region's volume and lesion load, measured in the scan."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+
+import numpy as np
+
+from clinmorph.io.tables import write_table
+
+OUTSIDE = "outside every region"
+_MOST_BINS = 1 << 20
+_DECIMALS = 6  # a rounded column still sums to the volume of a lesion of a few voxels
+
+
+@dataclass(frozen=True)
+class Region:
+    """A row of regions.csv. Without a lesion mask, the last two are None.
+
+    Attributes:
+        label: 0 stands for the brain and the lesions outside every region.
+        lesion_share: the part of the region that is lesion, from 0 to 1.
+    """
+
+    parcellation: str
+    label: int
+    name: str
+    volume_ml: float
+    lesion_ml: float | None = None
+    lesion_share: float | None = None
+
+
+COLUMNS = tuple(field.name for field in fields(Region))
+
+
+def label_volumes_ml(labels: np.ndarray, voxel_volume_mm3: float) -> dict[int, float]:
+    """Of every label that occurs, but 0."""
+    inside = labels[labels != 0]
+    if inside.size and inside.min() > 0 and inside.max() < _MOST_BINS:
+        counts = np.bincount(inside.astype(np.intp))  # several times as fast as sorting
+        ids, counts = np.flatnonzero(counts), counts[counts > 0]
+    else:
+        ids, counts = np.unique(inside, return_counts=True)
+    voxel_ml = voxel_volume_mm3 / 1000
+    return {int(label): int(count) * voxel_ml for label, count in zip(ids, counts, strict=True)}
+
+
+def region_rows(
+    parcellation: str,
+    names: Mapping[int, str],
+    volumes_ml: Mapping[int, float],
+    lesions_ml: Mapping[int, float] | None,
+) -> list[Region]:
+    """A row for each region that is named or measured. Label 0 has one if `lesions_ml` holds it."""
+    rows = []
+    for label in sorted({*names, *volumes_ml} - {0} | set(lesions_ml or ())):
+        name, volume_ml = names.get(label, "") if label else OUTSIDE, volumes_ml.get(label, 0.0)
+        if lesions_ml is None:
+            rows.append(Region(parcellation, label, name, volume_ml))
+            continue
+        # A mask on another sequence is counted in its own voxels, and can outgrow a small region.
+        lesion_ml = lesions_ml.get(label, 0.0)
+        share = lesion_ml / max(volume_ml, lesion_ml) if lesion_ml else 0.0
+        rows.append(Region(parcellation, label, name, volume_ml, lesion_ml, share))
+    return rows
+
+
+def write_regions(path: Path, regions: list[Region]) -> None:
+    rows = (
+        {
+            key: round(cell, _DECIMALS) if isinstance(cell, float) else cell
+            for key, cell in asdict(row).items()
+        }
+        for row in regions
+    )
+    write_table(path, COLUMNS, rows)

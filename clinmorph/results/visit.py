@@ -1,0 +1,236 @@
+"""One visit: a scan, the other sequences that are aligned to it, and the masks drawn on any of them."""
+
+import itertools
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from clinmorph.atlas import Atlas
+from clinmorph.errors import InputError
+from clinmorph.geometry import Grid, Mapping, Scan, resample
+from clinmorph.io import Input, placement, read_mask, read_scan
+from clinmorph.io.images import read_mask_on_one_of
+from clinmorph.io.inputs import ImageSource
+from clinmorph.results.pose import pose_warnings
+from clinmorph.results.quality import Quality, is_noise
+
+_FEWEST_VOXELS_AN_AXIS = 3
+_SAME_PLACE_MM = 1.5  # sequences with one header, between which the head has not moved
+_LESION_MARGIN_VOXELS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class OtherSequence:
+    """An image of `--with`, as it was read, and the rigid mapping from its points to the scan's."""
+
+    image: Scan
+    to_scan: Mapping
+    is_same_head: bool
+
+    @property
+    def aligned_grid(self) -> Grid:
+        """Where its voxels lie in the scan's world."""
+        return Grid(self.image.grid.shape, self.to_scan.affine @ self.image.grid.affine)
+
+
+@dataclass(frozen=True, eq=False)
+class Lesions:
+    """A mask on the voxels that it was drawn on. `grid` places them in the scan's world.
+
+    Attributes:
+        drawn_on: `scan`, or the name of another sequence.
+    """
+
+    mask: np.ndarray
+    grid: Grid
+    drawn_on: str = "scan"
+
+    @property
+    def volume_ml(self) -> float:
+        return int(np.count_nonzero(self.mask)) * self.grid.voxel_volume_mm3 / 1000
+
+    def on(self, grid: Grid, from_scan: Mapping) -> np.ndarray:
+        """The mask on a grid whose points `from_scan` gives, thresholded at 0.5."""
+        moved = np.zeros(grid.shape, bool)
+        if not self.mask.any():
+            return moved
+        # Only the box about the lesions is interpolated, which is a small part of a 1 mm template.
+        voxels = grid.to_voxel(from_scan(self.grid.to_world(np.argwhere(self.mask))))
+        voxel_to_voxel = grid.world_to_voxel @ from_scan.affine @ self.grid.affine
+        margin = _LESION_MARGIN_VOXELS * max(1.0, float(np.linalg.norm(voxel_to_voxel[:-1, :-1], 2)))
+        low, high = np.clip([voxels.min(axis=0) - margin, voxels.max(axis=0) + margin + 1], 0, grid.shape)
+        box = tuple(slice(int(start), int(stop)) for start, stop in zip(low, high, strict=True))
+        if moved[box].size:
+            moved[box] = resample(self.mask, self.grid, grid.cropped(box), from_scan.inverse()) >= 0.5
+        return moved
+
+
+@dataclass(frozen=True, eq=False)
+class Visit:
+    """`scan` carries the warnings of every input. `lesions` is on its grid, and `drawn` on its own."""
+
+    scan: Scan
+    sequences: dict[str, OtherSequence]
+    lesions: np.ndarray | None = None
+    drawn: Lesions | None = None
+
+    def doubted(self, quality: Quality) -> Quality:
+        """`quality`, no better than `check` if a sequence does not fit the scan."""
+        drawn_on = self.drawn and self.drawn.drawn_on
+        reasons = [
+            f"The sequence {name} shares too little detail with the scan. It may show another head, or be "
+            "misaligned."
+            + " The lesions were drawn on it, so their regions may be wrong."
+            * (name == drawn_on)
+            for name, sequence in self.sequences.items()
+            if not sequence.is_same_head
+        ]
+        if not reasons:
+            return quality
+        quality = replace(quality, reasons=(*quality.reasons, *reasons))
+        return replace(quality, status="check") if quality.status == "ok" else quality
+
+
+def as_list(value: Any) -> list[Any]:
+    """An option that may be given once or several times."""
+    if value is None:
+        return []
+    return list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value]
+
+
+def sequence_inputs(sources: Any, series: Any, volumes: Any) -> dict[str, Input]:
+    """From `register`'s arguments. Sequences are numbered by their place, and None leaves a place empty."""
+    sources, series, volumes = map(as_list, (sources, series, volumes))
+    for flag, choices in (("--with-series", series), ("--with-volume", volumes)):
+        if choices and len(choices) != len(sources):
+            raise InputError(
+                f"Give {flag} once for each --with, in the same order: "
+                f"there are {len(choices)} for {len(sources)} images."
+            )
+    return {
+        f"with{number}": Input(source, None if chosen == "" else chosen, volume, "--with-{}")
+        for number, (source, chosen, volume) in enumerate(itertools.zip_longest(sources, series, volumes), 1)
+        if source is not None
+    }
+
+
+def optional_input(source: ImageSource | None, series: Any, volume: int | None, option: str) -> Input | None:
+    return None if source is None else Input(source, series, volume, option)
+
+
+def read_visit(
+    source: Input | Scan,
+    target: Atlas,
+    others: dict[str, Input],
+    lesions: Input | None,
+    confidence: Input | None,
+) -> Visit:
+    """Read and check every input, and then align the other sequences."""
+    scan = source if isinstance(source, Scan) else read_scan(source)
+    _check_pair("The scan" if isinstance(source, Scan) else _name(source, "The scan"), scan, target)
+    warnings = list(scan.warnings)
+
+    def about(subject: str) -> Callable[[str], None]:
+        return lambda text: warnings.append(f"{subject}: {text}")
+
+    if confidence is not None:
+        scan = _with_confidence(scan, confidence, about("Confidence mask"))
+    images = {name: _read_sequence(other, scan, target) for name, other in others.items()}
+    grids = {"scan": scan.grid} | {name: image.grid for name, image in images.items()}
+    found = None if lesions is None else _read_lesions(lesions, grids, about("Lesion mask"))
+    sequences = {name: _aligned(image, scan) for name, image in images.items()}
+    for name, sequence in sequences.items():
+        for text in (*sequence.image.warnings, *pose_warnings(sequence.to_scan)):
+            about(f"Sequence {name}")(text)
+    drawn = None if found is None else _placed(*found, scan, sequences, about("Lesion mask"))
+    scan = replace(scan, warnings=tuple(warnings))
+    if drawn is None or drawn.drawn_on == "scan":
+        return Visit(scan, sequences, None if drawn is None else drawn.mask)
+    return Visit(scan, sequences, drawn.on(scan.grid, Mapping.identity(scan.grid.ndim)), drawn)
+
+
+def _name(image: Input, otherwise: str) -> str:
+    return os.fspath(image.source) if isinstance(image.source, str | os.PathLike) else otherwise
+
+
+def _check_pair(scan_name: str, scan: Scan, target: Atlas) -> None:
+    target_name = "the atlas" if target.brain is not None else str(target.image_path or "the target")
+    if scan.grid.ndim != target.grid.ndim:
+        raise InputError(
+            f"{scan_name} is {scan.grid.ndim}D, but {target_name} is {target.grid.ndim}D. "
+            "Give --to an image of the same dimension."
+        )
+    _check_image(scan_name, scan, is_head=target.brain is not None)
+    _check_image(target_name, target.image, is_head=False)
+
+
+def _check_image(name: str, image: Scan, is_head: bool) -> None:
+    if min(image.grid.shape) < _FEWEST_VOXELS_AN_AXIS:
+        raise InputError(f"{name} is too small to register: its shape is {image.grid.shape}.")
+    if is_noise(image):
+        raise InputError(f"{name} holds only noise: neighbouring voxels are unrelated.")
+    extent_mm = (image.grid.spacing_mm * image.grid.shape).max()
+    if is_head and not 60 < extent_mm < 2000:
+        raise InputError(f"{name} is {extent_mm:.4g} mm across, which is no head. Check its voxel sizes.")
+
+
+def _with_confidence(scan: Scan, source: Input, warn: Callable[[str], None]) -> Scan:
+    mask = read_mask(source, scan.grid, warn=warn)
+    if not mask.any():
+        raise InputError(f"{_name(source, 'The confidence mask')} is all zero: it trusts no voxel.")
+    return replace(scan, weights=mask if scan.weights is None else scan.weights * mask)
+
+
+def _read_sequence(source: Input, scan: Scan, target: Atlas) -> Scan:
+    image = read_scan(source)
+    if image.grid.ndim != scan.grid.ndim:
+        raise InputError(f"{source.name} is {image.grid.ndim}D, but the scan is {scan.grid.ndim}D.")
+    _check_image(source.name, image, is_head=target.brain is not None)
+    return image
+
+
+def _aligned(image: Scan, scan: Scan) -> OtherSequence:
+    from clinmorph.solvers.affine.rigid import align_rigid, is_same_head  # it loads SciPy's filters
+
+    to_scan = align_rigid(image, scan)
+    return OtherSequence(image, to_scan, is_same_head(image, scan, to_scan))
+
+
+def _read_lesions(
+    source: Input, grids: dict[str, Grid], warn: Callable[[str], None]
+) -> tuple[np.ndarray, str]:
+    """The mask, and the first of the images whose voxels it has."""
+    owners = {"the scan" if name == "scan" else f"the sequence {name}": name for name in grids}
+    advice = "If it was drawn on another sequence, give that by --with."
+    values, owner = read_mask_on_one_of(source, {o: grids[name] for o, name in owners.items()}, advice, warn)
+    mask = values >= 0.5
+    if mask.mean() > 0.5:
+        raise InputError(
+            f"{_name(source, 'The lesion mask')} marks {mask.mean():.0%} of {owner}. Is it inverted?"
+        )
+    return mask, owners[owner]
+
+
+def _placed(
+    mask: np.ndarray,
+    owner: str,
+    scan: Scan,
+    sequences: dict[str, OtherSequence],
+    warn: Callable[[str], None],
+) -> Lesions:
+    header_grid = scan.grid if owner == "scan" else sequences[owner].image.grid
+    grid = scan.grid if owner == "scan" else sequences[owner].aligned_grid
+    for name, rival in sequences.items():
+        if name != owner and placement.is_on(rival.image.grid, header_grid) and mask.any():
+            voxels = np.argwhere(mask)
+            rivals_mm = rival.to_scan(header_grid.to_world(voxels))
+            apart_mm = np.linalg.norm(rivals_mm - grid.to_world(voxels), axis=1).mean()
+            if apart_mm > _SAME_PLACE_MM:
+                warn(
+                    f"It was taken to be drawn on {'the scan' if owner == 'scan' else owner}. {name} has the "
+                    f"same grid, but the head moved between them: there it would lie {apart_mm:.1f} mm away."
+                )
+    return Lesions(mask, grid, owner)
