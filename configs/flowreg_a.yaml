@@ -18,7 +18,7 @@ data:
     cohorts:
       - {path: ../shared/data/ixi, copies: 11, held_out_copies: 3, synthesise: true}
       - {path: ../shared/data/head-labels, copies: 28, held_out_copies: 3, label_maps: true}
-      - {path: ../shared/data/ljubljana, copies: 8}
+      - {path: ../shared/data/ljubljana, copies: 16}
     cache: runs/cache
     shape: [44, 52, 44]
     voxel_mm: [4.0, 4.0, 4.0]
@@ -42,6 +42,7 @@ data:
       - {_target_: RandCavityd, keys: image, prob: 0.05}
       - {_target_: RandSkullStripd, keys: image, prob: 0.35}
     preparation:
+      - {_target_: AddTeacherd, keys: image, add_labels: true}
       - {_target_: RandSparseSlicesd, keys: image, spacing_mm: [3.5, 8.0], thickness: [0.25, 1.0]}
       - {_target_: RandArtefactsd, keys: image}
     transforms:
@@ -55,10 +56,14 @@ trainer:
   val_check_interval: 1000
 card:
   summary: FlowReg-A predicts the affine from a rigidly aligned brain MRI scan to clinmorph's atlas.
-  data: [ixi, ljubljana]
+  version: 0.2.0
+  data: [ixi, head-labels, stroke-shapes, ljubljana]
   data_notes: >-
-    IXI's training split, given new anatomy, FLAIR or T2 contrast, thick slices and artefacts; some scans lose
-    their skull. The Ljubljana scans are real and unlabelled. The scored data sets were not used.
+    Sick heads are synthesised from IXI's training split, with its model-made labels, and from whole-head label
+    maps: seven contrasts on thick slices, with tumours, infarcts, cavities, white-matter disease, atrophy and
+    enlarged ventricles. The Ljubljana scans, less one patient's, are real and have no labels. The default
+    method's result on each stands in for them.
+    No scan of the scored data sets was used.
   recipe: |
     `clinmorph train --config configs/flowreg_a.yaml`. It differs from the paper in these ways:
 
@@ -66,9 +71,9 @@ card:
     - The scan starts from a rigid alignment, and all beyond about 8 mm from the atlas's brain is faded out.
     - Pearson's correlation is taken about the brain, on the head before its contrast and slices were
       simulated, with intensities mapped to the atlas's.
-    - Labelled scans add a Dice term. `configs/flowreg_a_paper.yaml` has the published size and loss.
+    - The loss adds a Dice term, and the distance from the affine nearest to a teacher's field. The bundle holds a
+      moving average of the weights. `configs/flowreg_a_paper.yaml` has the published size and loss.
   limits: |
     - It is less accurate than `--method affine`, which optimises for each scan.
     - It corrects size and shear, and only a few degrees or millimetres of the rigid start.
-    - On the two Ljubljana FLAIR scans examined, it took the head for larger than `--method affine` did.
-    - It knows one atlas and adult heads. It was not tested on children, tumours or surgery, nor run on a GPU.
+    - It knows one atlas and adult heads. Every tumour and infarct that it saw was painted.

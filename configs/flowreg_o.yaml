@@ -20,7 +20,7 @@ data:
     cohorts:
       - {path: ../shared/data/ixi, copies: 11, held_out_copies: 3, synthesise: true}
       - {path: ../shared/data/head-labels, copies: 28, held_out_copies: 3, label_maps: true}
-      - {path: ../shared/data/ljubljana, copies: 8}
+      - {path: ../shared/data/ljubljana, copies: 16}
     cache: runs/cache
     spacing_mm: 2.0
     batch_size: 2
@@ -42,6 +42,7 @@ data:
       - {_target_: RandCavityd, keys: image, prob: 0.05}
       - {_target_: RandSkullStripd, keys: image, prob: 0.35}
     preparation:
+      - {_target_: AddTeacherd, keys: image, add_labels: true}
       - {_target_: RandSparseSlicesd, keys: image, spacing_mm: [3.5, 8.0], thickness: [0.25, 1.0]}
       - {_target_: RandArtefactsd, keys: image}
     transforms:
@@ -57,10 +58,14 @@ trainer:
   val_check_interval: 1000
 card:
   summary: FlowReg-O refines an affine alignment of brain MRI to clinmorph's atlas, one axial slice at a time.
-  data: [ixi, ljubljana]
+  version: 0.2.0
+  data: [ixi, head-labels, stroke-shapes, ljubljana]
   data_notes: >-
-    IXI's training split, given new anatomy, FLAIR or T2 contrast, thick slices and artefacts; some scans lose
-    their skull. The Ljubljana scans are real and unlabelled. The scored data sets were not used.
+    Sick heads are synthesised from IXI's training split, with its model-made labels, and from whole-head label
+    maps: seven contrasts on thick slices, with tumours, infarcts, cavities, white-matter disease, atrophy and
+    enlarged ventricles. The Ljubljana scans, less one patient's, are real and have no labels. The default
+    method's result on each stands in for them.
+    No scan of the scored data sets was used.
   recipe: |
     `clinmorph train --config configs/flowreg_o.yaml`. It differs from the paper in these ways:
 
@@ -75,4 +80,4 @@ card:
     - Nothing moves between axial slices, so errors of FlowReg-A in that direction remain.
     - It helps cortex and white matter more than small, deep structures, which it can make worse.
     - One table maps intensities, so a strong bias field, or a lesion as dark as fluid, misleads it.
-    - It knows one atlas and adult heads. It was not tested on children, tumours or surgery, nor run on a GPU.
+    - It knows one atlas and adult heads. Every tumour and infarct that it saw was painted.

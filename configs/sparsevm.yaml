@@ -32,7 +32,7 @@ data:
     cohorts:
       - {path: ../shared/data/ixi, copies: 11, held_out_copies: 3, synthesise: true}
       - {path: ../shared/data/head-labels, copies: 28, held_out_copies: 3, label_maps: true}
-      - {path: ../shared/data/ljubljana, copies: 8}
+      - {path: ../shared/data/ljubljana, copies: 16}
     cache: runs/cache
     spacing_mm: 2.0
     anatomy:
@@ -52,7 +52,7 @@ data:
       - {_target_: RandCavityd, keys: image, prob: 0.05}
       - {_target_: RandSkullStripd, keys: image, prob: 0.35}
     preparation:
-      - {_target_: AddTeacherd, keys: image}
+      - {_target_: AddTeacherd, keys: image, add_labels: true}
       - {_target_: RandSparseSlicesd, keys: image, spacing_mm: [3.5, 8.0], thickness: [0.25, 1.0]}
       - {_target_: RandArtefactsd, keys: image}
     transforms:
@@ -67,18 +67,25 @@ trainer:
   gradient_clip_val: 1.0
   val_check_interval: 1000
 card:
-  summary: SparseVM registers a thick-slice brain MRI scan to clinmorph's atlas in one pass of a light U-Net.
-  data: [ixi, ljubljana]
+  summary: >-
+    SparseVM registers a thick-slice brain MRI scan to clinmorph's atlas in one pass of a light U-Net.
+  version: 0.2.0
+  data: [ixi, head-labels, stroke-shapes, ljubljana]
   data_notes: >-
-    The training split of IXI gives four simulated scans a subject: T1, FLAIR-like or T2-like, with thick
-    slices and artefacts, and in some lesions, enlarged ventricles or no skull. The Ljubljana scans, less
-    one patient's, give five each and have no labels.
-  recipe: >-
-    `clinmorph train --config configs/sparsevm.yaml`. The loss is SLCC over 15 mm, smoothness, and
-    VoxelMorph's auxiliary Dice term on the model-labelled IXI labels. The VoxelMorph bundle has the same data,
-    size, steps and Dice term. Unlike the paper's, the network works at 2 mm, predicts a velocity every 4 mm
-    and integrates it, and is trained with Muon.
+    Sick heads are synthesised from IXI's training split, with its model-made labels, and from whole-head label
+    maps: seven contrasts on thick slices, with tumours, infarcts, cavities, white-matter disease, atrophy and
+    enlarged ventricles. The Ljubljana scans, less one patient's, are real and have no labels. The default
+    method's result on each stands in for them.
+    No scan of the scored data sets was used.
+  recipe: |
+    `clinmorph train --config configs/sparsevm.yaml`. The loss is SLCC over 15 mm and smoothness. The VoxelMorph bundle
+    has the same data, size, steps and additions. It is one feed-forward pass, as in the paper, with these additions:
+
+    - It works at 2 mm, predicts a velocity every 4 mm, and integrates it.
+    - Every level of the U-Net adds to the field, and two more layers see the warped atlas and correct it.
+    - The loss has VoxelMorph's auxiliary Dice term, and the distance from a teacher's field: a slow registration on a
+      synthetic head's true labels, or the default method's on a real scan.
+    - It is trained with Muon, and the bundle holds a moving average of its weights.
   limits: >-
-    It knows only the shipped atlas and needs a good affine start. Its field is too coarse for cortical folds
-    and temporal horns. On the clinical scan with narrow ventricles, part filled by choroid plexus, it does
-    worse than the affine step. It has seen adults only, and no tumour, resection or large infarct.
+    It knows only the shipped atlas and needs a good affine start. Its field is too coarse for cortical folds and
+    temporal horns. Every tumour and infarct that it saw was painted. It has seen no child, haematoma, shunt or metal.

@@ -52,15 +52,21 @@ trainer:
   val_check_interval: 1500
 card:
   summary: >-
-    A 2D U-Net that gives 16 tissue classes on the acquired slices of a FLAIR, T1 or T2 scan. clinmorph's
-    default registration matches them to the atlas's.
-  data: [ixi]
+    A 2D U-Net that gives 16 tissue classes and a lesion class on the acquired slices of a brain MRI scan.
+    clinmorph's default registration matches them to the atlas's.
+  version: 0.2.0
+  data: [ixi, head-labels, stroke-shapes, ljubljana]
   data_notes: >-
-    Its slices are synthesised from the 107 training subjects of IXI and their model-made labels: real T1,
-    and painted FLAIR, T2 and random contrasts, in any plane, with lesions, swollen ventricles, and with or
-    without the skull. It has seen no real FLAIR or T2.
+    Sick heads are synthesised from IXI's training split, with its model-made labels, and from whole-head label
+    maps: seven contrasts on thick slices, with tumours, infarcts, cavities, white-matter disease, atrophy and
+    enlarged ventricles. The Ljubljana scans, less one patient's, are real and have no labels. They teach it
+    that the sequences of one visit agree.
+    No scan of the scored data sets was used.
+  recipe: >-
+    `clinmorph train --config configs/tissue.yaml`. Beside each slice and its two neighbours, the network gets the
+    aligned atlas's probabilities, the mirrored hemisphere, and the intensity of the atlas's tissues in the whole
+    scan. It is trained with Muon, and the bundle holds a moving average of its weights.
   limits: >-
-    Real FLAIR and T2 differ from the painted ones. It misses thin, faint parts of the ventricles, and takes
-    a cavum septi pellucidi for ventricle. Its deep nuclei are no better than intensity registration's. It
-    needs a good affine start, and has seen adults only, with no resection or contrast agent. Its classes
-    are a guide for registration, and are not validated as a segmentation.
+    Every tumour and infarct that it saw was painted, and so was every contrast but T1, FLAIR and T2. It has seen no
+    child, haematoma, shunt or metal. It needs a good affine start. Its classes, the lesion class too, guide a
+    registration, and are not validated as a segmentation.

@@ -1,22 +1,24 @@
 """A MONAI transform that registers a scan slowly, so that a network can learn the result."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 from monai.config import KeysCollection
 from monai.transforms import MapTransform
 
 from clinmorph.atlas import load_atlas
-from clinmorph.atlas.labels import TISSUES, tissue_classes
+from clinmorph.atlas.labels import TISSUES, VENTRICLE_IDS, tissue_classes
 from clinmorph.atlas.model import NETWORK_GRID
-from clinmorph.geometry import Grid, Mapping, Scan, resample_labels
-from clinmorph.methods.auto.solve import EMPHASIS, register_auto
+from clinmorph.geometry import Grid, Mapping, Scan, resample, resample_labels
+from clinmorph.methods.auto.solve import EMPHASIS, LEVELS, find_tissues
 from clinmorph.methods.options import Options
 from clinmorph.solvers.refinement.fit import Level, Tissues, refine, working_part
 from data_prep.base import Changes, Item
-from data_prep.volumes import as_field, as_labels, as_scan, grid_of
+from data_prep.volumes import as_field, as_labels, as_scan, as_volume, grid_of
 
 _VOXEL_MM = 2.0
+_LATERAL, _MIDLINE = TISSUES.index("lateral ventricle"), TISSUES.index("third and fourth ventricle")
 # No finer than a network's field can follow.
 _LEVELS = (
     Level(10, voxel_mm=4.0, steps=50, step_mm=1.5, smoothness=0.5, intensity=0, tissue=3.0),
@@ -28,27 +30,62 @@ _LEVELS = (
 class AddTeacherd(MapTransform):
     """Add `teacher`: the world displacement, in millimetres, that takes each point of the scan to the atlas.
 
-    With a full label map, the refinement matches the true tissues. Otherwise it is `--method auto`'s result.
+    With a full label map, the refinement matches the true tissues. Otherwise it is `--method auto`'s result,
+    held to the scan's ventricle mask if it has one.
+
+    Args:
+        add_labels: a scan with no labels gets the atlas's, and `taught` says whether it did.
     """
 
     needs = ("to_atlas",)
 
-    def __init__(self, keys: KeysCollection = "image", label_key: Hashable = "labels") -> None:
+    def __init__(
+        self, keys: KeysCollection = "image", label_key: Hashable = "labels", add_labels: bool = False
+    ) -> None:
         super().__init__(keys)
-        self.label_key = label_key
+        self.label_key, self.add_labels = label_key, add_labels
 
     def __call__(self, data: Item) -> Changes:
-        scan, atlas = as_scan(data[self.keys[0]]), load_atlas()
+        image, labels = data[self.keys[0]], data.get(self.label_key)
+        scan, atlas = as_scan(image), load_atlas()
         start = Mapping.from_affine(np.asarray(data["to_atlas"]))
-        classes = tissue_classes(as_labels(data[self.label_key])) if self.label_key in data else None
+        classes = None if labels is None else tissue_classes(as_labels(labels))
         if classes is not None and (classes == TISSUES.index("white matter")).any():
-            scan = working_part(scan, atlas, start)
-            tissues = _one_hot(classes, grid_of(data[self.label_key]), scan)
-            mapping = refine(scan, atlas, start, levels=_LEVELS, tissues=tissues)
+            part = working_part(scan, atlas, start)
+            tissues = _one_hot(classes, grid_of(data[self.label_key]), part)
+            mapping = refine(part, atlas, start, levels=_LEVELS, tissues=tissues)
         else:
-            mapping = register_auto(scan, atlas, start, Options())
+            part, tissues = find_tissues(scan, atlas, start, Options())
+            if labels is not None:
+                shares = resample(np.isin(as_labels(labels), VENTRICLE_IDS), grid_of(labels), tissues.grid)
+                tissues = with_ventricles(tissues, shares)
+            mapping = refine(part, atlas, start, levels=LEVELS, tissues=tissues)
         grid = NETWORK_GRID.with_spacing(3.0)
-        return {**data, "teacher": as_field(mapping, Grid(grid.shape, start.inverse().affine @ grid.affine))}
+        changes = {
+            **data,
+            "teacher": as_field(mapping, Grid(grid.shape, start.inverse().affine @ grid.affine)),
+        }
+        if self.add_labels:
+            changes["taught"] = np.array(labels is None)
+            if labels is None:
+                changes[self.label_key] = as_volume(atlas.labels_on(scan.grid, mapping), scan.grid, image)
+        return changes
+
+
+def with_ventricles(tissues: Tissues, shares: np.ndarray) -> Tissues:
+    """The network's tissues, corrected by each voxel's known share of ventricle."""
+    others = tissues.probabilities.astype(np.float32)
+    inside = np.zeros_like(others)
+    # Where the network was sure and wrong, the usual neighbour of each ventricle takes its place.
+    for ventricle, neighbour in ((_LATERAL, "white matter"), (_MIDLINE, "background")):
+        inside[..., ventricle] = others[..., ventricle] + 0.5 * (ventricle == _LATERAL)
+        others[..., TISSUES.index(neighbour)] += inside[..., ventricle] / 500
+        others[..., ventricle] = 0
+    mixed = sum(
+        part * (share / part.sum(-1))[..., None] for part, share in ((inside, shares), (others, 1 - shares))
+    )
+    lesions = None if tissues.lesions is None else tissues.lesions * (1 - shares)
+    return replace(tissues, probabilities=np.rint(255 * mixed).astype(np.uint8), lesions=lesions)
 
 
 def _one_hot(classes: np.ndarray, grid: Grid, scan: Scan) -> Tissues:

@@ -24,14 +24,18 @@ from clinmorph.methods.auto.slice_stack import (
     slice_stack,
     slices_first,
 )
+from clinmorph.methods.auto.solve import find_tissues
 from clinmorph.methods.auto.whole_scan import contrast_of, whole_scan_input
+from clinmorph.methods.options import Options
 from clinmorph.runtime.input_warnings import warn_user
 from clinmorph.solvers.affine.rigid import align_rigid
 from data_prep.base import Changes, Item
 from data_prep.pool import UNKNOWN, Sample, cached_affine
+from data_prep.teacher import with_ventricles
 from data_prep.volumes import as_labels, as_scan, as_volume, grid_of
 
-_LATERAL, _MIDLINE = TISSUES.index("lateral ventricle"), TISSUES.index("third and fourth ventricle")
+_LATERAL = TISSUES.index("lateral ventricle")
+_SURE = 0.8 * 255
 _HELD_OUT_SLICES = 12
 _THICK_MM = (4.0, 7.5)
 _CLASS_OF_ID = np.append(tissue_classes(np.arange(UNKNOWN)), np.uint8(UNKNOWN))
@@ -40,7 +44,7 @@ _ID_OF_CLASS[: len(TISSUES)] = [ids[0] for ids in TISSUE_IDS.values()]
 
 
 def real_stack(case: Case, training: bool) -> Changes:
-    """A scan's own slices. Where it has no labels, the registered atlas's stand in.
+    """A scan's own slices. Where it has no labels, the default's result stands in.
 
     A held-out scan is registered on intensities alone, so that its score owes nothing to the network.
     """
@@ -58,20 +62,26 @@ def real_stack(case: Case, training: bool) -> Changes:
     scan = result.scan
     for warning in result.warnings:
         warn_user(f"{case.image}: {warning}")
+    ventricles = case.read_mask("ventricles", scan, any_grid=True)
     if (labels := case.read_labels(scan, any_grid=True)) is not None:
         given = tissue_classes(resample_labels(labels, scan.grid, grid))
         if np.mean(given[classes > 0] == classes[classes > 0]) < 0.3:
             raise InputError(f"{case.files['labels']} does not match its scan in Neuromorphometrics ids.")
         classes = given
-    elif (ventricles := case.read_mask("ventricles", scan, any_grid=True)) is not None:
-        is_ventricle = resample(ventricles, scan.grid, grid) >= 0.5
-        classes[np.isin(classes, (_LATERAL, _MIDLINE)) & ~is_ventricle] = UNKNOWN
-        classes[is_ventricle & (classes != _MIDLINE)] = _LATERAL
+    elif training or ventricles is not None:
+        tissues = find_tissues(scan, result.atlas, result.start, Options())[1]
+        if ventricles is not None:
+            tissues = with_ventricles(tissues, resample(ventricles, scan.grid, tissues.grid))
+        found = resample_labels(tissues.probabilities.argmax(-1).astype(np.uint8), tissues.grid, grid)
+        is_sure = resample(tissues.probabilities.max(-1), tissues.grid, grid) > _SURE
+        # The atlas is smoother than any brain, so it overrules only what the network is unsure of.
+        classes = found if ventricles is not None else np.where(is_sure, found, classes)
     return {
         "image": as_volume(image, grid),
         "labels": as_volume(_ID_OF_CLASS[classes], grid),
         "to_atlas": result.start.affine,
         "labelled": np.array("labels" in case.files),
+        "has_ventricles": np.array(ventricles is not None),
     }
 
 
@@ -119,6 +129,7 @@ def stack_sample(item: Item) -> Sample:
         "affine": grid.affine,
         "to_atlas": affine.affine,
         "labelled": item.get("labelled", np.array("labels" in item)),
+        "has_ventricles": item.get("has_ventricles", np.array(False)),
     }
 
 
@@ -192,7 +203,8 @@ class _Stack:
 
 def _joined(crops: list[Sample], sample: Sample) -> Sample:
     arrays = {name: np.stack([crop[name] for crop in crops]) for name in crops[0]}
-    return {**arrays, "paired": np.array(len(sample["images"]) > 1), "labelled": sample["labelled"]}
+    known = {name: sample.get(name, np.array(False)) for name in ("labelled", "has_ventricles")}
+    return {**arrays, **known, "paired": np.array(len(sample["images"]) > 1)}
 
 
 def _slices(scan: Scan, affine: Mapping) -> tuple[np.ndarray, Grid]:

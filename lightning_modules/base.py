@@ -1,7 +1,7 @@
 """What every trainable model shares: the optimiser, logging, validation and the checkpoint's label."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -37,9 +37,11 @@ class BundleModule(LightningModule):
     #: The kind of model, a key of `clinmorph.zoo.models.MODELS`.
     kind: str
     #: The measures that may judge a fine-tuning, best first. Higher is better.
-    scores: tuple[str, ...] = ("dice", "similarity")
+    scores: tuple[str, ...] = ("dice", "agreement", "similarity")
     #: Fine-tuning's learning rate, as a share of the recipe's.
     finetune_rate = 0.1
+    #: The loss weights that fine-tuning needs, for a recipe that has them at 0.
+    finetune_weights: Mapping[str, float] = {}
 
     def __init__(
         self,
@@ -72,6 +74,13 @@ class BundleModule(LightningModule):
     def measures(self, batch: Batch) -> Measures:
         """Figures for one held-out sample. Leave out those that it has no labels for."""
         raise NotImplementedError
+
+    def named_measures(self, batch: Batch) -> Measures:
+        """`measures`, but Dice with labels that the default method made is called agreement."""
+        measures = self.measures(batch)
+        if "taught" not in batch or not batch["taught"].all():
+            return measures
+        return {name.replace("dice", "agreement"): value for name, value in measures.items()}
 
     def picture(self, batch: Batch) -> np.ndarray | None:
         """An RGB uint8 picture of the result on one held-out sample."""
@@ -120,7 +129,7 @@ class BundleModule(LightningModule):
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
         place = batch_index * self.trainer.world_size + self.global_rank
-        self._measured[int(batch["index"][0]) if "index" in batch else place] = self.measures(batch)
+        self._measured[int(batch["index"][0]) if "index" in batch else place] = self.named_measures(batch)
 
     def on_validation_epoch_end(self) -> None:
         # Gathered by sample: Lightning's sampler repeats some to even out the devices, and a device may

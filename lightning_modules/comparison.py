@@ -22,9 +22,14 @@ Evaluation = tuple[list[Measures], list[np.ndarray | None]]
 
 
 class Comparison:
-    def __init__(self, scores: Sequence[str], before: Evaluation, after: Evaluation) -> None:
-        self.before, self.after = mean_measures(before[0]), mean_measures(after[0])
-        self.score = next(name for name in scores if name in self.before)
+    """The first evaluation is of the starting weights. `chosen` is the best, or of equals the first."""
+
+    def __init__(self, scores: Sequence[str], evaluations: Sequence[Evaluation]) -> None:
+        means = [mean_measures(measures) for measures, _ in evaluations]
+        self.score = next(name for name in scores if name in means[0])
+        self.chosen = max(range(len(means)), key=lambda index: means[index][self.score])
+        before, after = evaluations[0], evaluations[self.chosen]
+        self.before, self.after = means[0], means[self.chosen]
         self.pairs = [
             (old[self.score], new[self.score])
             for old, new in zip(before[0], after[0], strict=True)
@@ -40,8 +45,12 @@ class Comparison:
             f"Held-out {self.score.replace('_', ' ')}: {old:.4f} before, {new:.4f} after ({new - old:+.4f}); "
             f"better on {sum(b > a for a, b in self.pairs)} of {count} scan{'s' * (count > 1)}."
         )
+        if not self.chosen:
+            return f"{figures} Nothing was gained, so the bundle holds the weights that it started from."
         if not self.gained:
             return f"{figures} Nothing was gained: keep the bundle that you started from."
+        if self.score == "agreement":
+            return f"{figures} It is nearer to a slower registration's result. Only labels could prove more."
         if "dice" not in self.score:
             return f"{figures} The images match better. Without labels that does not prove better anatomy."
         return f"{figures} Fine-tuning helped."
@@ -51,6 +60,7 @@ class Comparison:
             "format_version": FORMAT_VERSION,
             "score": self.score,
             "gained": self.gained,
+            "kept_starting_weights": not self.chosen,
             "before": self.before,
             "after": self.after,
             "score_by_scan": self.pairs,

@@ -1,7 +1,9 @@
 """The DataModule: cohorts, their chain of transforms, and the cache of its slow half."""
 
 import hashlib
+import itertools
 import json
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +15,7 @@ from rich.console import Console
 from rich.progress import track
 from torch.utils.data import DataLoader
 
+from clinmorph.atlas.model import SHIPPED_FOLDER
 from clinmorph.errors import InputError
 from clinmorph.geometry import Mapping
 from clinmorph.io.atomic import whole_file
@@ -33,6 +36,8 @@ from lightning_modules.stream import HeldOut, Stream
 __all__ = ["CohortDataModule"]
 
 _TEACHER_STRIDE = 2
+_STEPS_A_REPLAYED_HEAD, _MOST_REPLAYED_HEADS = 20, 15
+_REPLAY = "the shipped atlas"
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,8 @@ class CohortDataModule(LightningDataModule):
         painting: those that paint such a copy, at every step.
         preparation: those that make each cached copy of any other scan.
         transforms: those that finish every sample, at every step. Held-out samples skip the random ones.
+        replay_heads: heads synthesised from the shipped atlas, so that a fine-tuning forgets no contrast.
+        replay_share: their share of the examples.
     """
 
     default_transforms: Sequence[Step] = (
@@ -88,8 +95,16 @@ class CohortDataModule(LightningDataModule):
         painting: list[dict[str, Any]] | None = None,
         preparation: list[dict[str, Any]] | None = None,
         transforms: list[dict[str, Any]] | None = None,
+        replay_heads: int = 0,
+        replay_share: float = 0.25,
     ) -> None:
         super().__init__()
+        if replay_heads < 0 or not 0 <= replay_share < 1:
+            raise InputError(
+                f"The data needs replay_heads >= 0 and 0 <= replay_share < 1, not {replay_heads} and "
+                f"{replay_share}."
+            )
+        self.replay_heads, self.replay_share = replay_heads, replay_share
         if not cohorts:
             raise InputError("The config lists no cohort under data.init_args.cohorts.")
         if batch_size < 1 or workers < 0 or spacing_mm <= 0 or not 0 <= held_out < 1:
@@ -114,8 +129,22 @@ class CohortDataModule(LightningDataModule):
 
     @classmethod
     def for_cohort(cls, arguments: dict[str, Any], cohort: str) -> dict[str, Any]:
-        """A recipe's arguments, changed to fine-tune on a user's scans as they are."""
+        """A recipe's arguments, changed to train on a user's scans as they are."""
         return {**arguments, "cohorts": [{"path": cohort}], "anatomy": None, "painting": None}
+
+    @classmethod
+    def for_finetuning(cls, arguments: dict[str, Any], cohort: str, steps: int) -> dict[str, Any]:
+        """Likewise, with the default method as the teacher, and some heads of the recipe's own synthesis."""
+        changed = cls.for_cohort(arguments, cohort)
+        changed["cohorts"] = [one | {"copies": 1} for one in changed["cohorts"]]
+        changed["preparation"] = [default_chains.step("AddTeacherd", add_labels=True)]
+        for name in ("anatomy", "painting"):
+            if isinstance(arguments.get(name), list):  # less the infarcts' shapes, which only we have
+                changed[name] = [
+                    one | {"shapes": None} if "shapes" in one else one for one in arguments[name]
+                ]
+        changed["anatomy"] = changed["anatomy"] or default_chains.anatomy("clinical")
+        return changed | {"replay_heads": min(steps // _STEPS_A_REPLAYED_HEAD, _MOST_REPLAYED_HEADS)}
 
     def samples(self, case: Case, cohort: Cohort, seeds: Sequence[int], training: bool) -> Iterator[Sample]:
         """One finished sample a seed. If a subclass replaces this, its samples are cached as they are."""
@@ -130,9 +159,11 @@ class CohortDataModule(LightningDataModule):
         """A sample as the module takes it, after a flip and a gamma. A held-out sample has no `rng`."""
         levels = np.linspace(0, 1, 256, dtype=np.float32)
         if rng is not None:
-            # The atlas is not symmetric, so a teacher's field cannot be mirrored.
-            if rng.random() < 0.5 and "teacher_mm" not in sample:
-                sample = {name: volume[::-1].copy() for name, volume in sample.items()}
+            # The atlas is not symmetric, so a teacher's field cannot be mirrored. Real scans are few,
+            # and their labels can be.
+            if rng.random() < 0.5 and ("teacher_mm" not in sample or "taught" in sample):
+                mirrored = sample.keys() - {"teacher_mm", "taught"}
+                sample = {name: sample[name][::-1].copy() for name in mirrored}
             levels = levels ** np.float32(np.exp(rng.uniform(-0.25, 0.25)))
         coarse = network_grid(_TEACHER_STRIDE * self.spacing_mm)
         return {
@@ -147,10 +178,11 @@ class CohortDataModule(LightningDataModule):
 
     def example_of(self, path: Path, rng: np.random.Generator | None) -> dict[str, Any]:
         """The quick half of the chain, on a cached file. A held-out one is painted the same every time."""
-        sample = map_arrays(path)
+        sample = stored = map_arrays(path)
         if not self._caches_finished_samples:
             sample = self._painted(pool.as_item(sample), rng or np.random.default_rng(_seed(path)), bool(rng))
-        return self.example(sample, rng)
+        example = self.example(sample, rng)
+        return example if rng else example | {"taught": bool(stored.get("taught", False))}
 
     @property
     def cache_folder(self) -> Path:
@@ -159,15 +191,24 @@ class CohortDataModule(LightningDataModule):
         return Path(self.cache)
 
     def cases(self, training: bool) -> list[Case]:
-        return [entry.case for entry in self._plan() if entry.training == training]
+        return [entry.case for entry in self._cohort_entries() if entry.training == training]
 
     def sample_paths(self, training: bool) -> list[Path]:
-        return [path for entry in self._plan() if entry.training == training for path in entry.paths]
+        """Some may be repeated, to give the replayed heads their share."""
+        paths = [
+            path for entry in self._cohort_entries() if entry.training == training for path in entry.paths
+        ]
+        replayed = [path for entry in self._plan() if entry.cohort.path == _REPLAY for path in entry.paths]
+        if not (training and replayed):
+            return paths
+        odds = self.replay_share / (1 - self.replay_share)
+        paths *= math.ceil(len(replayed) / (odds * len(paths)))
+        return paths + list(itertools.islice(itertools.cycle(replayed), round(odds * len(paths))))
 
     def identity(self) -> str:
         """Changes with the files, the split and the settings. A checkpoint resumes only under its own."""
         names = []
-        for entry in self._plan():
+        for entry in self._cohort_entries():
             case, cohort = entry.case, entry.cohort
             settings = [*self.sample_settings(), sorted(case.files), cohort.slices, cohort.synthesise]
             name = fingerprint(_files(case), *settings, entry.training, *case.choices.items())
@@ -255,6 +296,8 @@ class CohortDataModule(LightningDataModule):
             taught = Mapping.from_affine(np.linalg.inv(item["to_atlas"])).then(as_mapping(item["teacher"]))
             field_mm = taught.displacement_mm(network_grid(_TEACHER_STRIDE * self.spacing_mm))
             sample["teacher_mm"] = np.moveaxis(field_mm, -1, 0).copy()
+        if "taught" in item:
+            sample["taught"] = item["taught"]
         return sample
 
     def _prepare(self, entry: _Entry) -> None:
@@ -283,7 +326,14 @@ class CohortDataModule(LightningDataModule):
                 for cases, training in zip(split_cohort(cohort, self.held_out), (True, False), strict=True)
                 for case in cases
             ]
+            if self.replay_heads and self.replay_share:
+                image, labels = (SHIPPED_FOLDER / f"{name}.nii.gz" for name in ("image", "labels"))
+                cohort = Cohort(_REPLAY, self.replay_heads, "clinical", synthesise=True)
+                self._entries.append(self._entry(Case("atlas", image, {"labels": labels}), cohort, True))
         return self._entries
+
+    def _cohort_entries(self) -> list[_Entry]:
+        return [entry for entry in self._plan() if entry.cohort.path != _REPLAY]
 
     def _entry(self, case: Case, cohort: Cohort, training: bool) -> _Entry:
         settings = [pool.CACHE_VERSION, sorted(case.files), *case.choices.items()]

@@ -48,14 +48,19 @@ def network_weights(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
     return {name.removeprefix(_PREFIX): tensor for name, tensor in weights if name.startswith(_PREFIX)}
 
 
-def export_checkpoint(checkpoint: Path, folder: Path, card: Mapping[str, Any] | None = None) -> Path:
-    """Write a checkpoint's network as a bundle. `card` replaces parts of the recipe's model card."""
+def export_checkpoint(
+    checkpoint: Path,
+    folder: Path,
+    card: Mapping[str, Any] | None = None,
+    weights: Mapping[str, Any] | None = None,
+) -> Path:
+    """Write a checkpoint's network as a bundle. `card` and `weights` replace those that it holds."""
     content = read_checkpoint(checkpoint)
     label = content["clinmorph"]
     definition = label["recipe"]["model"]["init_args"]["network"]
     arguments = definition.get("init_args", {})
     network = build_network(label["model"], {"_target_": definition["class_path"], **arguments}, checkpoint)
-    set_weights(network, network_weights(content), checkpoint)
+    set_weights(network, weights or network_weights(content), checkpoint)
     parts = {
         "summary": f"A {label['model']} model trained with clinmorph.",
         "compute": f"{content['global_step']} steps.",

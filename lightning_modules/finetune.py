@@ -12,9 +12,11 @@ from clinmorph.errors import InputError
 from clinmorph.zoo import find_bundle, load_network
 from clinmorph.zoo.catalogue import BundleSource
 from lightning_modules.base import BundleModule
+from lightning_modules.best import BestCheckpoint
 from lightning_modules.comparison import Comparison
+from lightning_modules.export import network_weights, read_checkpoint
 from lightning_modules.recipes import bundle_config, our_class
-from lightning_modules.train import Run
+from lightning_modules.train import WORK_FOLDER, Run
 
 __all__ = ["finetune"]
 
@@ -35,6 +37,7 @@ def finetune(
 ) -> Path:
     """Train `bundle` further on a cohort's raw scans, and write a new bundle to `output`.
 
+    The bundle gets the weights that score best on held-out scans, which may be those that it started from.
     `overrides` are arguments of `clinmorph train`. Without `devices` they set the number, or else it is 1.
     The same call resumes an interrupted run.
     """
@@ -44,7 +47,9 @@ def finetune(
     if steps < 1 or (learning_rate is not None and not learning_rate > 0):
         raise InputError(f"--steps and --learning-rate must be positive, not {steps} and {learning_rate}.")
     metadata = load_network(folder)[1]
-    name, config = metadata["name"], bundle_config(folder, cohort)
+    work_folder = Path(output) / WORK_FOLDER
+    is_taught = not _began_without_teacher(work_folder / "last.ckpt")
+    name, config = metadata["name"], bundle_config(folder, cohort, steps if is_taught else None)
     settings = config["model"]["init_args"]
     module = our_class(config["model"], BundleModule, folder)
     settings["learning_rate"] = learning_rate or module.finetune_rate * settings.get("learning_rate", 1e-3)
@@ -61,11 +66,13 @@ def finetune(
         "limits": "Those of the bundle that it started from. On other cohorts it may now do worse.",
     }
 
+    best = BestCheckpoint(work_folder / "best.ckpt")
     run = Run(
         ["--config", json.dumps({**config, "devices": devices}), *overrides],
         private_cohort=True,
-        callbacks=callbacks,
+        callbacks=[*callbacks, best],
     )
+    best.path = run.work_folder / best.path.name  # a sweep's runs each have a folder
     if not run.datamodule.cases(training=False):
         raise InputError(f"{cohort} has no scan to hold out. Fine-tuning needs at least two scans.")
     if run.config.prepare_only:
@@ -76,11 +83,22 @@ def finetune(
     if not run.trainer.is_global_zero:
         return run.output
     # The starting weights are scored last, when no other rank is kept waiting.
-    after = run.evaluate(_PICTURES)
-    run.model.network.load_state_dict(start)
-    comparison = Comparison(run.model.scores, run.evaluate(_PICTURES), after)
+    paths = [path for path in (best.path, run.checkpoint) if path.is_file()]
+    candidates, evaluations = [start, *(network_weights(read_checkpoint(path)) for path in paths)], []
+    for weights in candidates:
+        run.model.network.load_state_dict(weights)
+        evaluations.append(run.evaluate(_PICTURES))
+    comparison = Comparison(run.model.scores, evaluations)
+    run.model.network.load_state_dict(candidates[comparison.chosen])
     report = comparison.write(run.work_folder, trained_scans=len(run.datamodule.cases(training=True)))
     run.write_bundle({"accuracy": comparison.verdict})
     print(f"{comparison.verdict}\nPictures: {report}")
     print(f"Use it with: clinmorph register SCAN -o OUT --bundle {output}")
     return run.output
+
+
+def _began_without_teacher(checkpoint: Path) -> bool:
+    """Version 1's fine-tuning had neither teacher nor replay, and resumes as it began."""
+    if not checkpoint.is_file():
+        return False
+    return not read_checkpoint(checkpoint)["clinmorph"]["recipe"]["data"]["init_args"].get("anatomy")

@@ -37,6 +37,7 @@ _GROUP_WEIGHTS = (2.0, 1.0, 1.0, 1.0, 0.5)
 class _FlowRegModule(BundleModule):
     """The atlas as constants, and the Dice term that labelled scans add."""
 
+    finetune_weights = {"dice_weight": 1.0}  # noqa: RUF012
     fixed: Tensor
     region: Tensor
     window: Tensor

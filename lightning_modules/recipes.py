@@ -24,8 +24,10 @@ _TRAINER_KEYS = (
 )
 
 
-def bundle_config(folder: Path, cohort: str | os.PathLike[str]) -> dict[str, Any]:
-    """A bundle's recipe, set to train its own network on `cohort`.
+def bundle_config(
+    folder: Path, cohort: str | os.PathLike[str], finetune_steps: int | None = None
+) -> dict[str, Any]:
+    """A bundle's recipe, set to train its own network on `cohort`, or to fine-tune it for so many steps.
 
     A recipe may come from anywhere, and LightningCLI builds whatever class a config names. So only the
     model, the data and a few numbers are taken from it, and they may name only clinmorph's own classes.
@@ -42,9 +44,14 @@ def bundle_config(folder: Path, cohort: str | os.PathLike[str]) -> dict[str, Any
     model["init_args"]["network"] = {"class_path": arguments.pop("_target_"), "init_args": arguments}
     _check_classes([model, data, trainer], folder)
     refuse_foreign_steps([model, data, trainer], folder / RECIPE)
-    our_class(model, BundleModule, folder)
-    data_class = our_class(data, CohortDataModule, folder)
-    data["init_args"] = {**data_class.for_cohort(data["init_args"], os.fspath(cohort)), "cache": None}
+    module, data_class = our_class(model, BundleModule, folder), our_class(data, CohortDataModule, folder)
+    if finetune_steps is None:
+        arguments = data_class.for_cohort(data["init_args"], os.fspath(cohort))
+    else:
+        arguments = data_class.for_finetuning(data["init_args"], os.fspath(cohort), finetune_steps)
+        for name, weight in module.finetune_weights.items():
+            model["init_args"][name] = model["init_args"].get(name) or weight
+    data["init_args"] = {**arguments, "cache": None}
     return {"model": model, "data": data, "trainer": trainer}
 
 

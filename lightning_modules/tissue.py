@@ -32,7 +32,7 @@ class TissueModule(BundleModule):
     """
 
     kind = "tissue"
-    scores = ("dice", "agreement")
+    scores = ("dice", "ventricle_dice", "agreement")
     finetune_rate = 0.02
     network: TissueNet
     class_weights: Tensor
@@ -102,7 +102,10 @@ class TissueModule(BundleModule):
         dice, sizes = _dice(found[classes != UNKNOWN], classes[classes != UNKNOWN])
         mean = float(dice[1:][sizes[1:] > 0].mean())
         if not batch["labelled"].all():
-            return {"agreement": mean}
+            if not batch["has_ventricles"].all():
+                return {"agreement": mean}
+            masks = (((one == _VENTRICLE) | (one == _MIDLINE)).long() for one in (found, classes))
+            return {"agreement": mean, "ventricle_dice": float(_dice(*masks)[0][1])}
         measures = {"dice": mean, "ventricle_dice": float(dice[_VENTRICLE])}
         lesions = batch["lesions"][0] == 1
         if self.network.whole_scan and lesions.any():

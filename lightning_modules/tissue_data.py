@@ -31,6 +31,10 @@ class SliceDataModule(CohortDataModule):
     def for_cohort(cls, arguments: dict[str, Any], cohort: str) -> dict[str, Any]:
         return {**super().for_cohort(arguments, cohort), "cohorts": [{"path": cohort, "copies": 1}]}
 
+    @classmethod
+    def for_finetuning(cls, arguments: dict[str, Any], cohort: str, steps: int) -> dict[str, Any]:
+        return super().for_finetuning(arguments, cohort, steps) | {"preparation": None}
+
     def sample_settings(self) -> list[Any]:
         name, spacing_mm = super().sample_settings()
         return [name.replace("CohortDataModule", "SliceDataModule"), spacing_mm]
@@ -49,7 +53,7 @@ class SliceDataModule(CohortDataModule):
             return super()._slow_settings(case, cohort, training)
         if cohort.visits:
             return ["visit", fingerprint(other.image for other in self._visit(case, cohort))]
-        return ["own slices", training]
+        return ["own slices and classes", training]
 
     def _slow_items(
         self, case: Case, cohort: Cohort, seeds: Sequence[int], training: bool

@@ -162,13 +162,14 @@ class Run(Parser):
         with torch.no_grad():
             for index, batch in enumerate(self.datamodule.val_dataloader()):
                 batch = self.model.transfer_batch_to_device(batch, device, 0)
-                measures.append(self.model.measures(batch))
+                measures.append(self.model.named_measures(batch))
                 if index < pictures:
                     drawn.append(self.model.picture(batch))
         self.model.cpu().train()
         return measures, drawn
 
     def write_bundle(self, card: dict[str, Any]) -> None:
+        """Of the weights that the model now holds."""
         content = read_checkpoint(self.checkpoint)
         spent = content["callbacks"][CHECKPOINTS_KEY]
         hardware = "CPU" if self.trainer.strategy.root_device.type == "cpu" else "GPU"
@@ -177,7 +178,8 @@ class Run(Parser):
             f"process spent {spent['cpu_seconds'] / 60:.1f} minutes of processor time on them."
         )
         # The config's card, which may be newer than the checkpoint's.
-        export_checkpoint(self.checkpoint, self.output, {**self.recipe["card"], "compute": compute, **card})
+        card = {**self.recipe["card"], "compute": compute, **card}
+        export_checkpoint(self.checkpoint, self.output, card, self.model.network.state_dict())
         tracking.finish_wandb(self.trainer, self.output, self.model.kind)
 
     def _load_starting_weights(self) -> str | None:

@@ -43,6 +43,7 @@ class VoxelMorphModule(BundleModule):
 
     kind = "voxelmorph"
     similarities: tuple[str, ...] = ("lcc", "mse")
+    finetune_weights = {"dice_weight": 1.0, "teacher_weight": 0.15}  # noqa: RUF012
     network: VoxelMorph
     moving: Tensor
     region: Tensor

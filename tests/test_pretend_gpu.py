@@ -60,14 +60,16 @@ def test_each_method_registers(kind, run_cli, tmp_path, monkeypatch):
 
     def once_for_each_set_of_terms(objective, coefficients, call=TorchObjective.__call__):
         """Every other call would run the same operations, and they are slow on a CPU."""
-        terms = bool(objective.intensity), bool(objective.tissue)
+        terms = bool(objective.intensity), len(objective.tissues)
         if terms in evaluated:
             return 0.0, np.zeros_like(coefficients)
         evaluated.add(terms)
         return call(objective, coefficients)
 
     monkeypatch.setattr(TorchObjective, "__call__", once_for_each_set_of_terms)
-    monkeypatch.setattr(clinmorph.Registration, "_write", lambda _, folder: (folder / "result.json").touch())
+    monkeypatch.setattr(
+        clinmorph.Registration, "_write", lambda _, folder, *__: (folder / "result.json").touch()
+    )
     with PretendGpu() as gpu:
         status, _, error = run_cli(
             "register", SCAN, "-o", tmp_path, "--bundle", V1 / "bundles" / kind, "--device", "cuda"

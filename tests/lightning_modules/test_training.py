@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import torch
 import yaml
+from lightning import Callback
 
 from benchmarks import throughput
 from clinmorph import InputError
@@ -23,7 +24,7 @@ from clinmorph.zoo import load_network
 from clinmorph.zoo.loading import substituted
 from data_prep.cohort import Cohort, split_cohort
 from lightning_modules.data import CohortDataModule
-from lightning_modules.export import export_checkpoint
+from lightning_modules.export import export_checkpoint, network_weights, read_checkpoint
 from lightning_modules.optimiser import AdamWithMuon
 from lightning_modules.tracking import prepare_wandb
 from lightning_modules.train import Run, train
@@ -228,6 +229,7 @@ def test_each_volume_that_a_table_chooses_gets_its_own_sample(cohort, tmp_path):
 def test_loader_workers_give_the_same_stream(cohort, cache, bundle):
     def stream(workers):
         data = CohortDataModule([Cohort(str(cohort))], cache.split("=")[1], 8.0, 2, workers)
+        data.prepare_data()
         return [batch["image"] for _, batch in zip(range(4), data.train_dataloader(), strict=False)]
 
     torch.testing.assert_close(stream(2), stream(0))
@@ -246,8 +248,9 @@ def test_finetuning_reports_a_gain_and_resumes(run_cli, bundle, cohort, cache, t
     assert finetune(run_cli, *arguments, callback("Interrupt", step=12))[0] == 1
     status, out, _ = finetune(run_cli, *arguments)
     summary = json.loads((tmp_path / "tuned/training/finetune.json").read_text())
-    assert status == 0 and "Resuming from step 10" in out and "The images match better" in out
-    assert summary["after"]["similarity"] > summary["before"]["similarity"] + 0.002
+    assert status == 0 and "Resuming from step 10" in out and "nearer to a slower registration" in out
+    assert summary["score"] == "agreement" and "dice" not in summary["after"]
+    assert summary["after"]["agreement"] > summary["before"]["agreement"] + 0.002
     assert (tmp_path / "tuned/training/report.html").read_text().count("data:image/png") == 2
 
 
@@ -255,6 +258,45 @@ def test_finetuning_uses_labels_and_says_when_nothing_was_gained(run_cli, bundle
     status, out, _ = finetune(run_cli, bundle, cohort, cache, tmp_path, "--steps=1", "--learning-rate=1e-9")
     assert status == 0 and "Held-out dice" in out and "of 2 scans" in out and "Nothing was gained" in out
     torch.testing.assert_close(weights(tmp_path), weights(bundle))
+
+
+class Spoil(Callback):
+    def __init__(self, step: int):
+        self.step = step
+
+    def on_train_batch_start(self, trainer, module, *_):
+        if trainer.global_step == self.step:
+            for weight in module.parameters():
+                weight.data += torch.randn_like(weight)
+
+
+@pytest.mark.parametrize("step", [0, 50])
+def test_finetuning_hands_back_the_best_weights(run_cli, bundle, cohort, cache, tmp_path, step):
+    table = tmp_path / "same.csv"
+    rows = [f"{split},{cohort / 'Roe2.nii'},{split}" for split in ("train", "val")]
+    table.write_text("\n".join(["id,image,split", *rows]))
+    spoil = json.dumps({"class_path": f"{__name__}.Spoil", "init_args": {"step": step}})
+    options = f"--steps={step + 10}", "--learning-rate=0.004", "--trainer.val_check_interval=10"
+    status, out, _ = finetune(
+        run_cli, bundle, table, cache, tmp_path / "out", *options, f"--trainer.callbacks+={spoil}"
+    )
+    assert status == 0 and ("weights that it started from" in out) == (step == 0)
+    best = read_checkpoint(tmp_path / "out/training/best.ckpt")
+    assert step == 0 or best["global_step"] <= step
+    kept = network_weights(best) if step else weights(bundle)
+    torch.testing.assert_close(weights(tmp_path / "out"), kept, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("scans", [1, 3])
+def test_replayed_heads_are_a_quarter_of_the_examples_and_change_no_identity(cohort, tmp_path, scans):
+    table = tmp_path / "few.csv"
+    table.write_text("\n".join(["image", *(str(cohort / f"Roe{n}.nii") for n in range(scans))]))
+    plain, replaying = (
+        CohortDataModule([Cohort(str(table), 1)], str(tmp_path), held_out=0, replay_heads=n) for n in (0, 5)
+    )
+    paths, own = replaying.sample_paths(training=True), set(plain.sample_paths(training=True))
+    assert len(set(paths) - own) == 5 and np.mean([path not in own for path in paths]) == pytest.approx(0.25)
+    assert replaying.identity() == plain.identity() and len(replaying.cases(training=True)) == scans
 
 
 def test_finetuning_refuses_one_scan_its_own_folder_and_foreign_classes(
@@ -275,12 +317,15 @@ def test_two_processes_equal_one_on_the_joined_batch(run_cli, bundle, cohort, ca
     first, second, joined = (torch.load(tmp_path / f"{name}.pt") for name in ("0-of-2", "1-of-2", "0-of-1"))
 
     for name in ("indices", "seeds"):  # the samples, and what their augmentation is drawn from
-        assert all(a != b for a, b in zip(first[name], second[name], strict=True))
+        assert first[name][0] != second[name][0]  # a later step may span two passes over so few scans
         assert [a + b for a, b in zip(first[name], second[name], strict=True)] == joined[name]
     torch.testing.assert_close(first["weights"], second["weights"], rtol=0, atol=0)
     torch.testing.assert_close(first["gradients"][0], joined["gradients"][0], rtol=1e-3, atol=1e-6)
-    torch.testing.assert_close(weights(tmp_path / "two"), first["weights"], rtol=0, atol=0)
-    for name, weight in weights(tmp_path / "one").items():
+    two, one = (
+        network_weights(read_checkpoint(tmp_path / run / "training/last.ckpt")) for run in ("two", "one")
+    )
+    torch.testing.assert_close(two, first["weights"], rtol=0, atol=0)
+    for name, weight in one.items():
         if name.endswith("weight"):  # a bias before a normalisation has only rounding for a gradient
             torch.testing.assert_close(first["weights"][name], weight, rtol=0, atol=2e-5)
     assert first["logged"] == pytest.approx(np.mean([first["losses"], second["losses"]], axis=0))

@@ -15,6 +15,7 @@ import torch
 import clinmorph
 from clinmorph.zoo import load_network, read_metadata
 from clinmorph.zoo.verification import verify_bundle
+from lightning_modules.export import network_weights, read_checkpoint
 from lightning_modules.finetune import finetune
 from lightning_modules.train import Run, train
 from tests.stored import KINDS, V1
@@ -83,7 +84,10 @@ def test_a_bundle_computes_what_it_did_and_registers(kind):
 def test_a_bundle_is_fine_tuned_by_its_stored_recipe(kind):
     finetune(Path("bundles", kind), "scans", "tuned", steps=1, overrides=QUIET)
     assert verify_bundle(Path("tuned")) == []
-    before, after = weights(f"bundles/{kind}"), weights("tuned")
+    before, after = (
+        weights(f"bundles/{kind}"),
+        network_weights(read_checkpoint(Path("tuned/training/last.ckpt"))),
+    )
     assert 0 < max(float((after[key] - before[key]).abs().max()) for key in before) < 0.01
 
 

@@ -135,4 +135,7 @@ def test_the_shipped_file_is_plain_and_runs_without_pytorch_or_telemetry():
         "print('torch' in sys.modules, os.environ['ORT_DISABLE_TELEMETRY'])"
     )
     environment = {name: value for name, value in os.environ.items() if name != "ORT_DISABLE_TELEMETRY"}
-    assert subprocess.check_output([sys.executable, "-c", program], env=environment).split() == [b"False", b"1"]
+    assert subprocess.check_output([sys.executable, "-c", program], env=environment).split() == [
+        b"False",
+        b"1",
+    ]
