@@ -11,11 +11,18 @@ from clinmorph.cli.one_scan import register_one
 
 def demo(
     output: Annotated[Path, typer.Option("--output", "-o", help="The result folder.")] = Path("demo"),
+    cohort: Annotated[
+        int,
+        typer.Option(
+            min=0, metavar="N", help="Also write N scans with labels and masks to the folder's cohort/."
+        ),
+    ] = 0,
 ) -> None:
     """Run the main job on a synthetic scan: the shipped atlas, deformed and thinned."""
     import numpy as np
 
     from clinmorph.atlas import load_atlas
+    from clinmorph.atlas.demo_cohort import write_demo_cohort
     from clinmorph.atlas.demo_scan import make_demo_scan
     from clinmorph.atlas.labels import VENTRICLE_IDS
     from clinmorph.evaluation.overlap import dice
@@ -33,3 +40,5 @@ def demo(
     write_image(output / "demo_scan.nii.gz", scan.data, scan.grid)
     overlap = dice(np.isin(labels, VENTRICLE_IDS), np.isin(truth, VENTRICLE_IDS))
     typer.echo(f"Ventricle Dice against the known deformation: {overlap:.2f}")
+    if cohort:
+        typer.echo(f"Wrote the cohort {write_demo_cohort(output / 'cohort', load_atlas(), cohort)}")
