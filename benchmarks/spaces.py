@@ -125,7 +125,7 @@ def intracranial(options: argparse.Namespace) -> Rows:
         labels, grid = read_labels(case["labels"])
         estimate_ml = clinmorph.register(case["image"], method="affine").intracranial_ml
         pairs_ml.append((np.count_nonzero(labels) * grid.voxel_volume_mm3 / 1000, estimate_ml))
-    true_ml, estimated_ml = np.transpose(pairs_ml).reshape(2, 2, -1)
+    true_ml, estimated_ml = np.array(pairs_ml, float).T.reshape(2, 2, -1)
     factor = INTRACRANIAL_PER_BRAIN * np.mean(true_ml[0] / estimated_ml[0])
     errors, correlation = estimated_ml[1] / true_ml[1] - 1, np.corrcoef(true_ml[1], estimated_ml[1])[0, 1]
     yield (

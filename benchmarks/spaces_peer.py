@@ -18,7 +18,8 @@ from clinmorph.io import read_labels, read_scan, write_image
 from clinmorph.io.atomic import whole_file
 from clinmorph.io.transforms import read_field
 
-_GREEDY = Path(__file__).parent / "peers" / "run_greedy.py"
+# Greedy's own smoothing and a small window: the main benchmark's settings are tuned for thick slices.
+_GREEDY_SETTING = "deformable=-m NCC 2x2x2 -n 100x50x10"
 _MARGIN_VOXELS = 4
 _VOXELS_COMPARED, _POINTS_COMPARED = 1_000_000, 20_000
 
@@ -47,13 +48,14 @@ def normalised(labels: tuple[np.ndarray, Grid], template: Scan, to_scan: Mapping
 
 def by_greedy(image: Path, labels: Path, template: Scan, cache: Path, threads: int) -> Normalised:
     """It does not depend on clinmorph's weights or links, so it is kept until its settings change."""
-    recipe = hashlib.sha256(_GREEDY.read_bytes() + template.data.tobytes()).hexdigest()[:10]
+    recipe = hashlib.sha256(_GREEDY_SETTING.encode() + template.data.tobytes()).hexdigest()[:10]
     path = cache / f"greedy-{recipe}" / f"{image.name.split('.')[0]}.npz"
     if not path.exists():
         with tempfile.TemporaryDirectory() as scratch:
             for name, scan in (("fixed", template), ("moving", read_scan(image))):
                 write_image(Path(scratch, f"{name}.nii"), scan.data, scan.grid)
-            run_process([sys.executable, "-m", "benchmarks.peers", "greedy", scratch, str(threads)], threads)
+            peer = [sys.executable, "-m", "benchmarks.peers", "greedy"]
+            run_process([*peer, scratch, str(threads), _GREEDY_SETTING], threads)
             found = normalised(read_labels(labels), template, read_field(Path(scratch, "field.nii")))
         with whole_file(path) as partial:
             np.savez_compressed(partial, labels=found.labels, origins_mm=found.origins_mm)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from clinmorph import pipeline
+from clinmorph.atlas import Atlas
 from clinmorph.cohort import records
 from clinmorph.cohort.outcome import Outcome
 from clinmorph.cohort.settings import Settings, load_once, parcellations_of
@@ -100,7 +101,7 @@ def _register(job: Job) -> Outcome:
         for name in (RESULT, *files_in(job.folder), records.THUMBNAIL, records.RECORD):
             (job.folder / name).unlink(missing_ok=True)
     bids.withdraw(job.folder.parent, job.folder.name)
-    registration = pipeline.register(**_arguments(job) | {"atlas": atlas})
+    registration = pipeline.register(**_arguments(job, atlas))
     picture = thumbnail(registration)
     registration.save(job.folder)
     with whole_file(job.folder / records.THUMBNAIL) as partial:
@@ -109,7 +110,7 @@ def _register(job: Job) -> Outcome:
     return Outcome.of_result(read_result(job.folder), was_skipped=False)
 
 
-def _arguments(job: Job) -> dict[str, Any]:
+def _arguments(job: Job, atlas: Atlas | None) -> dict[str, Any]:
     """For `clinmorph.register`. A table's own series and volume come before the command's."""
     case, arguments = job.case, {**job.settings.arguments, **job.case.reader_options()}
     for kind in job.inputs.keys() - job.images.keys():
@@ -118,7 +119,7 @@ def _arguments(job: Job) -> dict[str, Any]:
     arguments["with_"] = [case.files.get(name) for name in SEQUENCES]
     for word in ("series", "volume"):
         arguments[f"with_{word}"] = [case.reader_options(name).get(word) for name in SEQUENCES]
-    return arguments | {"scan": case.image, "parcellation": parcellations_of(job.settings)}
+    return arguments | {"scan": case.image, "atlas": atlas, "parcellation": parcellations_of(job.settings)}
 
 
 def _identify(job: Job) -> tuple[str, str]:

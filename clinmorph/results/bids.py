@@ -58,7 +58,7 @@ class Name:
 
 def name_of(scan_id: str, file_names: Mapping[str, str]) -> Name:
     """An id that is no BIDS name becomes the subject's label, less all but its letters and digits."""
-    entities = dict(match.groups() for part in scan_id.split("_") if (match := _ENTITY.fullmatch(part)))
+    entities = {match[1]: match[2] for part in scan_id.split("_") if (match := _ENTITY.fullmatch(part))}
     if not scan_id.startswith("sub-") or "sub" not in entities:
         entities = {"sub": _label(scan_id.removeprefix("sub-"))}
     if not entities["sub"]:
