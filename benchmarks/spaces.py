@@ -1,6 +1,7 @@
 """Standard spaces, other sequences and region tables: `python -m benchmarks.spaces [PART ...]`.
 
-It prints one table. `timing` needs a quiet machine, so it runs only when it is named.
+It prints one table. Two parts run only when they are named: `timing` needs a quiet machine, and
+`intracranial` the training scans.
 """
 
 import argparse
@@ -24,13 +25,15 @@ from clinmorph.atlas.spaces import SPACES
 from clinmorph.atlas_building.links import read_template
 from clinmorph.errors import InputError
 from clinmorph.evaluation.overlap import dice
-from clinmorph.geometry import Scan
+from clinmorph.geometry import Grid, Scan
 from clinmorph.io import read_labels, read_scan
 from clinmorph.io.nifti import nifti_image
 from clinmorph.io.tables import read_table
 from clinmorph.io.transforms import read_field
 from clinmorph.results.alignment import INTRACRANIAL_PER_BRAIN
 from clinmorph.results.folder import REGIONS
+from clinmorph.results.visit import Lesions
+from clinmorph.solvers.affine.rigid import align_rigid
 
 Rows = Iterator[tuple[str, str, str]]  # what, its bar, and the figure
 
@@ -40,7 +43,7 @@ _TIMED_RUNS = 7
 
 
 def templates(options: argparse.Namespace) -> Rows:
-    for space in SPACES:
+    for space in options.spaces:
         template = _template(options, space)
         centres = slice(_SLAB_VOXELS // 2, -(_SLAB_VOXELS // 2), _STEP_VOXELS)
         slabs = np.lib.stride_tricks.sliding_window_view(template.data, _SLAB_VOXELS, axis=2).mean(axis=-1)
@@ -60,8 +63,8 @@ def templates(options: argparse.Namespace) -> Rows:
 
 def oasis(options: argparse.Namespace) -> Rows:
     cases = _cases(options.data / "oasis/cohort.csv")[: options.limit]
-    boxes = {space: peer.cropped(_template(options, space)) for space in SPACES}
-    ours: dict[str, list[peer.Normalised]] = {space: [] for space in SPACES}
+    boxes = {space: peer.cropped(_template(options, space)) for space in options.spaces}
+    ours: dict[str, list[peer.Normalised]] = {space: [] for space in options.spaces}
     for case in cases:
         result, labels = clinmorph.register(case["image"]), read_labels(case["labels"])
         for space, box in boxes.items():
@@ -87,26 +90,38 @@ def oasis(options: argparse.Namespace) -> Rows:
 
 
 def lesions(options: argparse.Namespace) -> Rows:
-    folder, space, rng = options.data / "golghasht", SPACES[0], np.random.default_rng(0)
-    scores, errors = [], []
-    for case in _cases(folder / "cohort_T2w.csv")[: options.limit]:
-        flair, t2 = (
-            case["image"].with_name(case["image"].name.replace("T2w", "FLAIR")),
-            read_scan(case["image"]),
-        )
-        mask, turned = read_labels(case["lesions"])[0] > 0, misplaced(t2, rng)[0]
-        image, drawn = (nifti_image(data, turned.grid) for data in (turned.data, mask))
-        results = [
-            clinmorph.register(flair, parcellation="arterial", lesions=case["lesions"]),
-            clinmorph.register(flair, parcellation="arterial", lesions=drawn, with_=image),
-        ]
-        scores.append(dice(*(np.asarray(result.lesions_in(space)) for result in results)))
+    """One mask serves both images, which is right only as far as the data's authors aligned them."""
+    space, rng = options.spaces[0], np.random.default_rng(0)
+    on_flair, on_t2, offsets_mm, errors = [], [], [], []
+    for case in _cases(options.data / "golghasht/cohort_T2w.csv")[: options.limit]:
+        flair = case["image"].with_name(case["image"].name.replace("T2w", "FLAIR"))
+        t2, mask = read_scan(case["image"]), read_labels(case["lesions"])[0] > 0
+        turned_grid = misplaced(t2, rng)[0].grid
+        image, drawn = (nifti_image(data, turned_grid) for data in (t2.data, mask))
+        plain = clinmorph.register(flair, parcellation="arterial", lesions=case["lesions"])
+        turned = clinmorph.register(flair, parcellation="arterial", lesions=drawn, with_=image)
+        found, as_stored = np.asarray(turned.lesions_in(space)), align_rigid(t2, plain.scan)
+        unturned = Lesions(mask, Grid(mask.shape, as_stored.affine @ t2.grid.affine))
+        on_flair.append(dice(found, np.asarray(plain.lesions_in(space))))
+        on_t2.append(dice(found, unturned.on(turned.grid_of(space), turned.mapping_to(space))))
+        points_mm = t2.grid.to_world(np.argwhere(mask))
+        offsets_mm.append(np.linalg.norm(as_stored(points_mm) - points_mm, axis=1).mean())
         mask_ml = mask.sum() * t2.grid.voxel_volume_mm3 / 1000
-        errors += [abs(_tabled_ml(result) / mask_ml - 1) for result in results]
+        errors += [abs(_tabled_ml(result) / mask_ml - 1) for result in (plain, turned)]
     yield (
-        f"Lesions on a turned T2 against the same on the FLAIR, {len(scores)} patients: Dice in {space}",
+        f"Lesions on a turned T2 against the same on the FLAIR, {len(on_flair)} patients: Dice in {space}",
         "at least 0.85",
-        f"{np.mean(scores):.3f}, least {min(scores):.3f}",
+        f"{np.mean(on_flair):.3f} ({', '.join(f'{score:.2f}' for score in on_flair)})",
+    )
+    yield (
+        "How far each unturned T2 is found to lie from its FLAIR, at the lesions",
+        "reported",
+        f"{', '.join(f'{mm:.1f}' for mm in offsets_mm)} mm",
+    )
+    yield (
+        "Lesions on the turned T2 against the same on the unturned T2: Dice",
+        "reported",
+        f"{np.mean(on_t2):.3f}, least {min(on_t2):.3f}",
     )
     yield (
         f"`lesion_ml` summed, against the mask's volume: worst of {len(errors)}",
@@ -146,7 +161,7 @@ def timing(options: argparse.Namespace) -> Rows:
     study = ["--lesions", str(case["lesions"])]
     runs = {
         "plain": (CHECKOUT, study),
-        "space": (CHECKOUT, [*study, "--space", SPACES[0], "--parcellation", "arterial"]),
+        "space": (CHECKOUT, [*study, "--space", options.spaces[0], "--parcellation", "arterial"]),
     }
     if options.before:  # with no network, as the two checkouts' weights may differ
         runs |= {"now": (CHECKOUT, ["--method=affine"]), "before": (options.before, ["--method=affine"])}
@@ -197,6 +212,7 @@ def main() -> None:
     parser.add_argument(
         "--work", type=Path, default=Path("runs/spaces"), help="the templates and Greedy's results"
     )
+    parser.add_argument("--spaces", nargs="+", choices=SPACES, default=SPACES, help="default: both")
     parser.add_argument("--limit", type=int, help="the first scans of each set, at least 2")
     parser.add_argument("--threads", type=int, default=2, help="of Greedy, and of the timed runs")
     parser.add_argument("--before", type=Path, help="an earlier checkout, to time beside this one")
@@ -205,7 +221,7 @@ def main() -> None:
         parser.error(f"there is no part {min(unknown)}")
     print(markdown(("What", "Bar", "Measured"), ()))
     try:
-        for name in options.parts or [name for name in PARTS if name != "timing"]:
+        for name in options.parts or ["templates", "oasis", "lesions"]:
             for row in PARTS[name](options):
                 print(f"| {' | '.join(row)} |", flush=True)
     except InputError as error:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from clinmorph.atlas.parcellations import Parcellation
 
 # A skull's inside after the affine step, over the atlas's brain: `python -m benchmarks.spaces intracranial`.
-INTRACRANIAL_PER_BRAIN = 1.15
+INTRACRANIAL_PER_BRAIN = 1.09
 
 
 @dataclass(frozen=True, eq=False)
