@@ -33,7 +33,7 @@ class Trainings:
         weight = chosen_weight if smoothness_weight is None else smoothness_weight
         cohort = stripped_training_cohort(self.work, self.data)
         cohorts = [{"path": str(cohort.absolute()), "copies": 3, "slices": "paper"}]
-        settings = {"model.smoothness_weight": weight, "data.cohorts": cohorts}
+        settings = {"model.smoothness_weight": weight, "model.teacher_weight": 0.0, "data.cohorts": cohorts}
         return self._train(f"{name}-lambda-{weight:g}", configs, settings)
 
     def with_alpha(self, alpha: float, smoothness_weight: float) -> str:
@@ -54,6 +54,8 @@ class Trainings:
         settings = settings | {
             # Labels would hide what the image losses do, and neither paper uses them.
             "model.dice_weight": 0.0,
+            # The default lists follow each cohort's `slices`, and have no teacher and no tumours.
+            **{f"data.{name}": None for name in ("anatomy", "painting", "preparation", "transforms")},
             "seed_everything": self.seed,
             "data.seed": self.seed,
             "trainer.max_steps": self.steps,

@@ -4,6 +4,7 @@ model:
   init_args:
     similarity: smse
     similarity_weight: 10.0
+    gain_window_mm: 60.0
 card:  # in place of sparsevm.yaml's, which describes SLCC and the shipped weights
   summary: SparseVM, trained with the sparse mean squared error. That loss assumes the atlas's contrast, T1.
-  data: [ixi, ljubljana]
+  data: [ixi, head-labels, stroke-shapes, ljubljana]

@@ -11,6 +11,7 @@ from clinmorph.atlas import load_atlas
 from clinmorph.errors import InputError
 from clinmorph.geometry import resample
 from clinmorph.geometry.filters import smooth
+from clinmorph.losses.similarity import matched_brightness, window_voxels
 from clinmorph.methods.sparsevm.inputs import atlas_brain, atlas_input, network_grid
 from clinmorph.networks.voxelmorph import VoxelMorph
 from clinmorph.networks.warp import jacobian_determinant, resize, sample, warp
@@ -39,6 +40,8 @@ class VoxelMorphModule(BundleModule):
         dice_points: the points a sample at which Dice is taken.
         teacher_weight: the weight of the mean distance from the teacher's field, in millimetres, for
             samples that `AddTeacherd` gave one.
+        gain_window_mm: for MSE and SMSE, the scan gets the atlas's mean brightness in every window of this
+            side. Left out, the two share only the brain's 95th percentile.
     """
 
     kind = "voxelmorph"
@@ -46,6 +49,7 @@ class VoxelMorphModule(BundleModule):
     finetune_weights = {"dice_weight": 1.0, "teacher_weight": 0.15}  # noqa: RUF012
     network: VoxelMorph
     moving: Tensor
+    brain: Tensor
     region: Tensor
     importance: Tensor
     memberships: Tensor
@@ -61,6 +65,7 @@ class VoxelMorphModule(BundleModule):
         dice_weight: float = 0.0,
         dice_points: int = 16_000,
         teacher_weight: float = 0.0,
+        gain_window_mm: float | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(network, **kwargs)
@@ -74,7 +79,7 @@ class VoxelMorphModule(BundleModule):
         self.window_mm, self.window_stride, self.dice_points = window_mm, window_stride, dice_points
         self.similarity_weight, self.smoothness_weight = similarity_weight, smoothness_weight
         self.dice_weight, self.teacher_weight = dice_weight, teacher_weight
-        self.spacing_mm = network.spacing_mm
+        self.spacing_mm, self.gain_window_mm = network.spacing_mm, gain_window_mm
         for layer in network.modules():
             if isinstance(layer, nn.Conv3d) and layer.kernel_size[0] > 1:
                 layer.weight.data = layer.weight.data.contiguous(memory_format=torch.channels_last_3d)
@@ -89,6 +94,7 @@ class VoxelMorphModule(BundleModule):
         self._point_sets = np.flatnonzero(region), np.flatnonzero(deep)
         self.set_constants(
             moving=atlas_input(self.spacing_mm)[None, None],
+            brain=atlas_brain(self.spacing_mm)[None, None],
             region=region[None, None],
             importance=(region + _DEEP_IMPORTANCE * deep)[None, None],
             # Points are scattered, so all the classes of a voxel should share a cache line.
@@ -169,6 +175,9 @@ class VoxelMorphModule(BundleModule):
         fixed, confidence = batch["image"], batch["confidence"]
         if self.similarity in ("mse", "smse"):
             weights = self.region * confidence if self.similarity == "smse" else self.region
+            if self.gain_window_mm:
+                width = window_voxels(self.gain_window_mm, self.spacing_mm)
+                fixed = matched_brightness(fixed, self.moving, weights * self.brain, width)
             return losses.sparse_mse(fixed, warped, weights)
         options: dict[str, Any] = {"window_mm": self.window_mm, "spacing_mm": self.spacing_mm}
         options.update(region=self.region, stride=self.window_stride)

@@ -95,6 +95,13 @@ def sparse_lcc(
         return _weighted_mean(correlation, region[(slice(None),) * 2 + (slice(None, None, stride),) * ndim])
 
 
+def matched_brightness(image: Tensor, reference: Tensor, weights: Tensor, width_voxels: int) -> Tensor:
+    """`image` times the smooth gain that gives it the reference's weighted mean in every window."""
+    with torch.autocast(image.device.type, enabled=False):
+        own, wanted = (_window_sums(_precise(weights * one), width_voxels, 1) for one in (image, reference))
+        return _precise(image) * (wanted + _TINY) / (own + _TINY)
+
+
 def window_voxels(window_mm: float, spacing_mm: float) -> int:
     """The odd number of voxels, 3 or more, nearest to a window's side."""
     return max(3, 2 * math.floor(window_mm / spacing_mm / 2) + 1)

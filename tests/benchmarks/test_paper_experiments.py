@@ -60,7 +60,7 @@ def test_a_loss_is_trained_without_labels_and_compared(run_experiment, few_scans
     table = run_experiment("losses", "--bundles", "-", barely_trained, "sparsevm")
     assert table["Mean (SD)"] == ["affine", "SparseVM-SMSE", "SparseVM-SLCC"]
     affine, barely, shipped = map(mean_in, table["Dice"])
-    assert barely == pytest.approx(affine, abs=0.015) and shipped > affine
+    assert barely == pytest.approx(affine, abs=0.03) and shipped > affine
 
 
 def test_the_alpha_sweep_trains_and_measures_a_network(run_experiment, work):

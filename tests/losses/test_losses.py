@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from clinmorph.losses import lcc, mse, smoothness, soft_dice, sparse_lcc, sparse_mse
+from clinmorph.losses.similarity import matched_brightness
 
 seeds = st.integers(0, 2**31)
 shapes = st.lists(st.integers(2, 6), min_size=2, max_size=3).map(tuple)
@@ -128,3 +129,11 @@ def test_dice_of_known_sets():
     predicted = torch.tensor([[[1.0, 0, 0, 1], [0, 0, 0, 0]]])
     assert soft_dice(truth, predicted)[0].tolist() == pytest.approx([2 / 5, 0])
     assert soft_dice(truth, predicted, torch.tensor([[[1.0, 1, 0, 0]]]))[0, 0] == pytest.approx(2 / 3)
+
+
+def test_matched_brightness_removes_a_slow_gain_and_keeps_the_detail():
+    reference = 0.5 + 0.2 * torch.rand(1, 1, 40, 12, 12, generator=torch.Generator().manual_seed(0))
+    image = reference * torch.linspace(0.6, 1.0, 40)[:, None, None]
+    acquired = (torch.arange(12) % 3 == 0).expand_as(image)
+    matched = matched_brightness(image, reference, acquired, 9)
+    torch.testing.assert_close(matched[:, :, 4:-4], reference[:, :, 4:-4], rtol=0.01, atol=0)
