@@ -41,10 +41,11 @@ def spoiled(scan: Scan, rng: np.random.Generator) -> Iterator[tuple[str, Quality
         error = Mapping.from_affine(
             homogeneous(linear, centre_mm - linear @ centre_mm + shift_mm * direction)
         )
-        mapping = register_auto(scan, atlas, usual.start.then(error), Options())
+        options = Options()
+        mapping = register_auto(scan, atlas, usual.start.then(error), options)
         off_mm = np.linalg.norm(mapping(brain_mm) - usual.mapping(brain_mm), axis=1).mean()
         band = "under 2" if off_mm < 2 else "2 to 5" if off_mm < 5 else "over 5"
-        yield f"Spoiled start, ends {band} mm off", assess(scan, atlas, mapping)
+        yield f"Spoiled start, ends {band} mm off", assess(scan, atlas, mapping, options.findings["tissues"])
 
 
 def non_brains(scan: Scan, rng: np.random.Generator) -> Iterator[Scan]:

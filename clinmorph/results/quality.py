@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from clinmorph.atlas import Atlas
-from clinmorph.geometry import Mapping, Scan, resample
+from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.filters import shrink, smooth
 from clinmorph.geometry.intensity import foreground_scaled
 from clinmorph.results.agreement import disagreements
@@ -22,6 +22,7 @@ _LEAST_SYMMETRY = (0.22, 0.13)
 # Another target may show anything, in any contrast, and only a fit at the level of noise proves a failure.
 _LEAST_FIT_TO_IMAGE = (0.2, 0.08)
 _LEAST_CONTRAST = 0.03
+_LEAST_LESION = 0.2
 _FIT_OF_A_BRAIN = 0.35
 _LEAST_COVERAGE = (0.85, 0.4)
 _MOST_DISAGREEMENT = (0.3, 0.7)
@@ -71,7 +72,7 @@ def assess(scan: Scan, atlas: Atlas, mapping: Mapping, tissues: Tissues | None =
         if shares[name] > _MOST_DISAGREEMENT[0]
     )
     affine = Mapping.from_affine(mapping.affine)
-    fit, affine_fit = _fits(scan, atlas, (mapping, affine))
+    fit, affine_fit = _fits(scan, atlas, (mapping, affine), tissues)
     coverage, folded, deformation_mm = _geometry(scan, atlas, mapping)
     scales = np.linalg.svd(mapping.affine[:-1, :-1], compute_uv=False)
     stretch = scales.max() / scales.min()
@@ -83,7 +84,7 @@ def assess(scan: Scan, atlas: Atlas, mapping: Mapping, tissues: Tissues | None =
         misfit = max(
             _below(affine_fit, _LEAST_AFFINE_FIT), 0 if mapping.is_affine else _below(fit, _LEAST_FIT)
         )
-        symmetry = _symmetry(scan, atlas, affine)
+        symmetry = _symmetry(scan, atlas, affine, tissues)
         unlike = _below(symmetry, _LEAST_SYMMETRY)
         if fit >= _FIT_OF_A_BRAIN:  # huge ventricles or a tumour spoil both measures, yet may register well
             misfit, unlike = min(misfit, 1), min(unlike, 1)
@@ -162,11 +163,21 @@ def _assessed_spacing_mm(atlas: Atlas) -> float:
     return round(float(max(spacing_mm, atlas.grid.spacing_mm.min())), 6)
 
 
-def _fits(scan: Scan, atlas: Atlas, mappings: tuple[Mapping, Mapping]) -> list[float]:
+def _lesions_on(grid: Grid, tissues: Tissues | None, mapping: Mapping | None = None) -> np.ndarray:
+    """The disease is no fault of the registration, so the measures leave it out."""
+    if tissues is None or tissues.lesions is None:
+        return np.zeros(grid.shape, bool)
+    return resample(tissues.lesions, tissues.grid, grid, mapping) > _LEAST_LESION
+
+
+def _fits(
+    scan: Scan, atlas: Atlas, mappings: tuple[Mapping, Mapping], tissues: Tissues | None
+) -> list[float]:
     views, spacing_mm = views_of(atlas), _assessed_spacing_mm(atlas)
     image, grid = shrink(scan.data, scan.grid, spacing_mm)
     image = np.minimum(foreground_scaled(image), 3)
     weights = 1.0 if scan.weights is None else shrink(scan.weights, scan.grid, spacing_mm)[0]
+    weights = weights * ~_lesions_on(grid, tissues)
     template = views.image(spacing_mm, stripped=False)
 
     def local_mean(data: np.ndarray) -> np.ndarray:
@@ -187,13 +198,13 @@ def _fits(scan: Scan, atlas: Atlas, mappings: tuple[Mapping, Mapping]) -> list[f
     return fits
 
 
-def _symmetry(scan: Scan, atlas: Atlas, affine: Mapping) -> float:
+def _symmetry(scan: Scan, atlas: Atlas, affine: Mapping, tissues: Tissues | None) -> float:
     """A refinement can bend the atlas to fit any texture, but only a brain in the right pose is symmetric."""
     nearness, grid = views_of(atlas).nearness
     image, coarse = shrink(scan.data, scan.grid, 3.0)
     image = np.minimum(foreground_scaled(image), 2)
     image = resample(image, coarse, grid, affine.inverse(), fill=-1)
-    known = (nearness > 0.88) & (image >= 0)
+    known = (nearness > 0.88) & (image >= 0) & ~_lesions_on(grid, tissues, affine.inverse())
     if scan.weights is not None:
         known &= resample(*shrink(scan.weights, scan.grid, 6.0), grid, affine.inverse()) > 0.05
     known &= known[::-1]  # an atlas's grid is centred on the midline

@@ -1,0 +1,66 @@
+"""Lesions are known not to be ventricle, and the quality check names where the atlas went wrong."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import clinmorph
+from clinmorph.atlas import load_atlas
+from clinmorph.atlas.labels import VENTRICLE_IDS, tissue_classes
+from clinmorph.geometry import Mapping, Scan, resample, resample_labels
+from clinmorph.geometry.grid import homogeneous
+from clinmorph.io import read_labels
+from clinmorph.methods.auto.solve import EMPHASIS, LEVELS
+from clinmorph.results.agreement import disagreements
+from clinmorph.results.quality import assess
+from clinmorph.solvers.refinement.fit import Tissues, refine
+
+RIGHT_FRONTAL_HORN_MM = (12, 18, 8)
+
+
+@pytest.fixture(scope="module")
+def head():
+    """The atlas itself on thick slices, with its true tissues."""
+    atlas = load_atlas()
+    grid = atlas.grid.with_spacing((1.5, 1.5, 6.0))
+    classes = tissue_classes(resample_labels(atlas.labels, atlas.grid, grid))
+    tissues = Tissues((255 * np.eye(16, dtype=np.uint8))[classes], grid, EMPHASIS)
+    return atlas, Scan(resample(atlas.image.data, atlas.grid, grid), grid), tissues
+
+
+def ball(grid, radius_mm):
+    return np.linalg.norm(grid.points_mm() - RIGHT_FRONTAL_HORN_MM, axis=-1) < radius_mm
+
+
+def test_a_lesion_pushes_the_atlas_s_ventricle_out_of_itself(head):
+    atlas, scan, tissues = head
+    lesion, start = ball(scan.grid, 14), Mapping.identity()
+    sick = replace(tissues, lesions=lesion.astype(np.float32))
+    mapping = refine(scan, atlas, start, levels=LEVELS, tissues=sick)
+    before, after = (np.isin(atlas.labels_on(scan.grid, one), VENTRICLE_IDS) for one in (start, mapping))
+    assert before[lesion].sum() > 150 and after[lesion].sum() < 0.5 * before[lesion].sum()
+    far = ~ball(scan.grid, 35)
+    assert (before & after)[far].sum() > 0.9 * before[far].sum()
+
+
+def test_a_ventricle_in_a_lesion_is_named_by_its_side(head):
+    atlas, scan, tissues = head
+    assert max(disagreements(tissues, atlas, Mapping.identity()).values()) < 0.02
+    lesion = ball(scan.grid, 45) & (scan.grid.points_mm()[..., 0] > 0)
+    quality = assess(scan, atlas, Mapping.identity(), replace(tissues, lesions=lesion.astype(np.float32)))
+    assert quality.status != "ok" and quality.doubtful_regions == ("right lateral ventricle",)
+    assert "right lateral ventricle" in quality.reasons[0]
+
+
+def test_a_shifted_atlas_disagrees_in_the_small_regions_first(head):
+    atlas, _, tissues = head
+    shares = disagreements(tissues, atlas, Mapping.from_affine(homogeneous(np.eye(3), [12, 0, 0])))
+    assert shares["third and fourth ventricles"] > 0.4 and shares["left hemisphere"] < 0.2
+
+
+def test_a_real_glioblastoma_is_not_taken_for_ventricle(shared_data):
+    result = clinmorph.register(shared_data / "tumour/upenn03_FLAIR.nii.gz")
+    tumour = read_labels(shared_data / "tumour/upenn03_lesions.nii.gz")[0] > 0
+    assert tumour[np.isin(result.labels, VENTRICLE_IDS)].mean() < 0.1
+    assert result.quality.status != "failed"
