@@ -1,18 +1,19 @@
 """The manual's commands run as written, in the order of their page, on fewer scans and for fewer steps."""
 
 import itertools
-import json
 import re
 import runpy
 import shlex
+import shutil
 import sys
+import tomllib
 from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 import typer
-import yaml
 
+from benchmarks import fetch
 from clinmorph import cli
 from clinmorph.atlas import load_atlas
 from clinmorph.io import write_image
@@ -49,6 +50,7 @@ def test_commands_parse_and_links_lead_somewhere(page):
         elif program == "python" and words[1].startswith("benchmarks"):
             assert find_spec(words[1]), words
         assert all((CHECKOUT / word).exists() for word in words if word.startswith("configs/"))
+    assert "../shared" not in "".join(blocks(page, r"\w*")), "nobody else has that folder"
     for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / link).exists(), link
 
@@ -62,39 +64,48 @@ def shrinking_options(words):
     if words[:2] == ["clinmorph", "train"]:
         # Without a GPU, and at 4 mm: the paper's 1 mm takes a minute a step.
         options = ["--model.network.init_args.spacing_mm=4", "--data.spacing_mm=4"]
-        recipe = yaml.safe_load(Path(words[words.index("--config") + 1]).read_text(encoding="utf-8"))
-        cohorts = [
-            one | {"copies": 1, "held_out_copies": 1} for one in recipe["data"]["init_args"]["cohorts"]
-        ]
-        options.append(f"--data.cohorts={json.dumps(cohorts)}")
         if "configs/ddp.yaml" in words:
             options += ["--trainer.accelerator=cpu", "--trainer.strategy=auto"]
         return [*options, "--trainer.precision=32-true", "--trainer.max_steps=2"]
-    return ["--steps=2"] if "--steps" in words else []
+    return ["--steps=2"] if "--steps" in words or "finetune" in words else []
 
 
 @pytest.fixture(scope="module")
-def few_scans(few_scans, shared_data):
-    """With what the recipes' synthesis reads."""
-    if not (few_scans / "stroke").exists():
-        (few_scans / "stroke").symlink_to(shared_data / "stroke")
-    if not (few_scans / "head-labels").exists():
-        (few_scans / "head-labels").mkdir()
-        for head in sorted((shared_data / "head-labels").glob("*.nii.gz"))[:2]:
-            (few_scans / "head-labels" / head.name).symlink_to(head)
-    return few_scans
+def demo(tmp_path_factory):
+    """What `clinmorph demo --cohort 4` writes, made once for all pages, with the fewest scans that serve."""
+    folder = tmp_path_factory.mktemp("manual") / "demo"
+    command = typer.main.get_command(cli.app)
+    command.main(["demo", "-o", str(folder), "--cohort", "2"], standalone_mode=False)
+    return folder
+
+
+def fetch_from(shared_data, words):
+    """Leave in data/ only what `python -m benchmarks.fetch` would. Its download has tests of its own."""
+    sets = tomllib.loads(fetch.SOURCES.read_text(encoding="utf-8"))
+    for name in words:
+        Path("data", name).mkdir(parents=True)
+        for file in (file for source in sets[name]["sources"] for file in source["files"]):
+            Path("data", name, file).symlink_to(shared_data / name / file)
+        if (table := shared_data / name / "cohort.csv").exists():
+            Path("data", name, table.name).write_text("\n".join(table.read_text().splitlines()[:3]))
 
 
 @pytest.mark.filterwarnings("ignore:parsing config_file", "ignore:.*torch.jit.* is deprecated")
 @pytest.mark.parametrize("page", PAGES_THAT_RUN, ids=lambda page: page.name)
-def test_the_commands_run(page, few_scans, run_cli, tmp_path, monkeypatch):
-    (tmp_path / "shared").symlink_to(few_scans.parent)
-    (tmp_path / "checkout").mkdir()
-    monkeypatch.chdir(tmp_path / "checkout")
-    Path("scan.nii.gz").symlink_to(few_scans / "golghasht/ms1_FLAIR.nii.gz")
+def test_the_commands_run(page, demo, run_cli, tmp_path, monkeypatch, request):
+    monkeypatch.chdir(tmp_path)
+    Path("scan.nii.gz").symlink_to(demo / "demo_scan.nii.gz")
     for name in ("bundles", "configs", "clinmorph"):
         Path(name).symlink_to(CHECKOUT / name)
-    for words in filter(is_run_here, commands(page)):
+    for words in commands(page):
+        if words[:3] == ["python", "-m", "benchmarks.fetch"]:
+            fetch_from(request.getfixturevalue("shared_data"), words[3:])
+        if words[:2] == ["clinmorph", "demo"]:
+            assert words[2:] in ([], ["--cohort", "4"])
+            shutil.copytree(demo, "demo", ignore=None if words[2:] else shutil.ignore_patterns("cohort"))
+            continue
+        if not is_run_here(words):
+            continue
         words += shrinking_options(words)
         if words[0] == "clinmorph":
             status, _, error = run_cli(*words[1:])
