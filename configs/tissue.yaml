@@ -46,10 +46,10 @@ data:
       - {_target_: RandPoseErrord, keys: to_atlas, prob: 0.15, rotation_degrees: 5.0, scaling: 0.07, shift_mm: 5.0}
 checkpoint_steps: 250
 trainer:
-  max_steps: 24000
+  max_steps: 50000
   precision: bf16-mixed
   gradient_clip_val: 2.0
-  val_check_interval: 1500
+  val_check_interval: 2500
 card:
   summary: >-
     A 2D U-Net that gives 16 tissue classes and a lesion class on the acquired slices of a brain MRI scan.
