@@ -17,12 +17,13 @@ def test_a_wheel_finds_its_atlas_and_bundles(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
     script = (
-        "from clinmorph import atlas, methods, zoo; print(atlas.load_atlas().image_path); "
-        "names = {name for method in methods.METHODS.values() for name in method.bundles}; "
+        "from clinmorph import atlas, zoo; from clinmorph.methods.table import METHODS; "
+        "print(atlas.load_atlas().image_path); "
+        "names = {name for method in METHODS.values() for name in method.bundles}; "
         "[print(zoo.find_bundle(name)) for name in names if zoo.load_network(name)]"
     )
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     found = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment, text=True)
     assert len(found.splitlines()) == 6
     assert all(Path(line).is_relative_to(tmp_path / "site") for line in found.splitlines())
-    assert (tmp_path / "site/clinmorph/report/templates/scan.html").is_file()
+    assert (tmp_path / "site/clinmorph/results/templates/scan.html").is_file()

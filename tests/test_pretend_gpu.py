@@ -70,10 +70,10 @@ def test_each_method_registers(kind, run_cli, tmp_path, monkeypatch):
     monkeypatch.setattr(
         clinmorph.Registration, "_write", lambda _, folder, *__: (folder / "result.json").touch()
     )
+    # The stored tissue network is too tiny to know any tissue, and the quality check would say so.
+    bundle = kind if kind == "tissue" else V1 / "bundles" / kind
     with PretendGpu() as gpu:
-        status, _, error = run_cli(
-            "register", SCAN, "-o", tmp_path, "--bundle", V1 / "bundles" / kind, "--device", "cuda"
-        )
+        status, _, error = run_cli("register", SCAN, "-o", tmp_path, "--bundle", bundle, "--device", "cuda")
     assert status == 0 and gpu.operations > 20, error
 
 

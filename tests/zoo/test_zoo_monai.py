@@ -19,6 +19,7 @@ from clinmorph.io import read_labels, write_image
 from clinmorph.zoo import catalogue, load_network, read_metadata
 from clinmorph.zoo.monai_configs import inference_config, train_config
 from clinmorph.zoo.verification import STAND_IN_SCHEMA, verify_bundle
+from lightning_modules.export import network_weights, read_checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore:parsing config_file", "ignore:.*torch.jit.* is deprecated")
 SHIPPED = sorted(path for path in catalogue.SHIPPED_FOLDER.iterdir() if path.is_dir())
@@ -150,7 +151,11 @@ def test_it_trains_from_its_train_config(bundle, scans, tmp_path):
         overrides=["--data.cohorts", json.dumps([{"path": str(scans), "copies": 1}])],
     )
     assert verify_bundle(tmp_path) == []
-    before, after = shipped_weights(bundle), shipped_weights(tmp_path)
+    # The new bundle keeps the starting weights if they score better, so the step shows in the checkpoint.
+    before = shipped_weights(bundle)
+    after = network_weights(read_checkpoint(tmp_path / "training/last.ckpt"))
+    kept = shipped_weights(tmp_path)
+    assert any(all(torch.equal(kept[key], one[key]) for key in kept) for one in (before, after))
     changes = [
         float((after[key] - before[key]).abs().max())
         for key in before
