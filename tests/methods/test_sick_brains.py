@@ -7,11 +7,11 @@ import pytest
 
 import clinmorph
 from clinmorph.atlas import load_atlas
-from clinmorph.atlas.labels import VENTRICLE_IDS, tissue_classes
+from clinmorph.atlas.labels import TISSUES, VENTRICLE_IDS, tissue_classes
 from clinmorph.geometry import Mapping, Scan, resample, resample_labels
 from clinmorph.geometry.grid import homogeneous
 from clinmorph.io import read_labels
-from clinmorph.methods.auto.solve import EMPHASIS, LEVELS
+from clinmorph.methods.auto.solve import EMPHASIS, LEVELS, ventricle_or_lesion
 from clinmorph.results.agreement import disagreements
 from clinmorph.results.quality import assess
 from clinmorph.solvers.refinement.fit import Tissues, refine
@@ -42,6 +42,15 @@ def test_a_lesion_pushes_the_atlas_s_ventricle_out_of_itself(head):
     assert before[lesion].sum() > 150 and after[lesion].sum() < 0.5 * before[lesion].sum()
     far = ~ball(scan.grid, 35)
     assert (before & after)[far].sum() > 0.9 * before[far].sum()
+
+
+def test_what_looks_like_both_ventricle_and_lesion_is_lesion():
+    ventricle = TISSUES.index("lateral ventricle")
+    found = np.zeros((3, 17), np.uint8)
+    found[:, ventricle], found[:, -1] = 255, (0, 20, 128)
+    classes, lesions = ventricle_or_lesion(found)
+    assert classes[:, ventricle].tolist() == [255, 255, 0] and lesions.tolist() == [0, 0, 1]
+    assert (classes.sum(-1) == 255).all() and (found[:, ventricle] == 255).all()
 
 
 def test_a_ventricle_in_a_lesion_is_named_by_its_side(head):

@@ -15,13 +15,16 @@ from clinmorph.solvers.refinement.fit import Level, Tissues, refine
 
 LEVELS = (
     Level(10, voxel_mm=4.0, steps=50, step_mm=1.5, smoothness=0.5, window_mm=20, intensity=0, tissue=3.0),
-    Level(6, voxel_mm=2.5, steps=40, step_mm=1.0, smoothness=0.7, window_mm=12, intensity=1.0, tissue=3.0),
-    Level(4, voxel_mm=1.5, steps=25, step_mm=0.7, smoothness=0.4, window_mm=8, intensity=2.0, tissue=2.2),
+    Level(6, voxel_mm=2.5, steps=40, step_mm=1.0, smoothness=0.7, window_mm=12, intensity=1.0, tissue=5.0),
+    Level(4, voxel_mm=1.5, steps=25, step_mm=0.7, smoothness=0.4, window_mm=8, intensity=2.0, tissue=4.5),
 )
 # The ventricles vary most in size, and would otherwise yield to the smoothness of all about them.
 EMPHASIS = tuple(4.0 if "ventricle" in name else 1.0 for name in TISSUES)
 TRUST_IN_LESIONS = 0.3
 _VENTRICLES = [index for index, name in enumerate(TISSUES) if "ventricle" in name]
+_WHITE_MATTER = TISSUES.index("white matter")
+# Over these probabilities a lesion takes a ventricle's place. A necrotic core looks like both.
+_LESION_OVER_VENTRICLE = (0.1, 0.4)
 
 
 def register_auto(scan: Scan, atlas: Atlas, start: Mapping, options: Options) -> Mapping:
@@ -53,12 +56,23 @@ def register_auto(scan: Scan, atlas: Atlas, start: Mapping, options: Options) ->
 def find_tissues(scan: Scan, atlas: Atlas, start: Mapping, options: Options) -> tuple[Scan, Tissues]:
     """The scan's slices through the brain, and their tissues and lesions."""
     stack = slice_stack(scan, atlas, start)
-    found = classify(stack, atlas, start, options)
-    classes = np.ascontiguousarray(found[..., :-1])
-    # Where the network finds both, it is the ventricle that it has had more examples of.
-    lesions = (
-        found[..., -1] * (255 - classes[..., _VENTRICLES].sum(-1, np.float32)).clip(0) / np.float32(255**2)
-    )
+    classes, lesions = ventricle_or_lesion(classify(stack, atlas, start, options))
     if options.lesions is not None:
         lesions = np.maximum(lesions, resample(*shrink(options.lesions, scan.grid, PIXEL_MM), stack.grid))
     return stack, Tissues(classes, stack.grid, EMPHASIS, lesions, TRUST_IN_LESIONS)
+
+
+def ventricle_or_lesion(found: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The network's classes, 0 to 255, and its lesions, 0 to 1, with no voxel counted as both."""
+    classes, lesions = found[..., :-1].copy(), found[..., -1] / np.float32(255)
+    least, sure = _LESION_OVER_VENTRICLE
+    suspect = lesions > least
+    there = classes[suspect]
+    doubt = np.minimum((lesions[suspect] - least) / (sure - least), 1)
+    lost = (there[:, _VENTRICLES] * doubt[:, None]).astype(np.uint8)
+    there[:, _VENTRICLES] -= lost
+    there[:, _WHITE_MATTER] += lost.sum(-1).clip(max=255 - there[:, _WHITE_MATTER]).astype(np.uint8)
+    classes[suspect] = there
+    lesions *= (1 - classes[..., _VENTRICLES].sum(-1, np.float32) / 255).clip(0)
+    lesions[suspect] = np.maximum(lesions[suspect], lost.sum(-1).clip(max=255) / 255)
+    return classes, lesions
