@@ -50,7 +50,7 @@ data:
       - {_target_: RandInterleaved, keys: image, prob: 0.05}
       - {_target_: RandPartialStackd, keys: image, prob: 0.07}
 trainer:
-  max_steps: 9000
+  max_steps: 16000
   precision: bf16-mixed
   gradient_clip_val: 1.0
   val_check_interval: 1000

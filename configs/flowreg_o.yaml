@@ -52,7 +52,7 @@ data:
       - {_target_: RandPoseErrord, keys: to_atlas}
       - {_target_: ConfidenceMaskd, keys: image, affine_key: to_atlas, spacing_mm: "@spacing_mm"}
 trainer:
-  max_steps: 8000
+  max_steps: 16000
   precision: bf16-mixed
   gradient_clip_val: 1.0
   val_check_interval: 1000

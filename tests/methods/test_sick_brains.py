@@ -11,7 +11,8 @@ from clinmorph.atlas.labels import TISSUES, VENTRICLE_IDS, tissue_classes
 from clinmorph.geometry import Mapping, Scan, resample, resample_labels
 from clinmorph.geometry.grid import homogeneous
 from clinmorph.io import read_labels
-from clinmorph.methods.auto.solve import EMPHASIS, LEVELS, ventricle_or_lesion
+from clinmorph.methods.auto.solve import EMPHASIS, LEVELS
+from clinmorph.methods.auto.ventricles import ventricle_odds, ventricle_or_lesion, with_ventricle_odds
 from clinmorph.results.agreement import disagreements
 from clinmorph.results.quality import assess
 from clinmorph.solvers.refinement.fit import Tissues, refine
@@ -51,6 +52,23 @@ def test_what_looks_like_both_ventricle_and_lesion_is_lesion():
     classes, lesions = ventricle_or_lesion(found)
     assert classes[:, ventricle].tolist() == [255, 255, 0] and lesions.tolist() == [0, 0, 1]
     assert (classes.sum(-1) == 255).all() and (found[:, ventricle] == 255).all()
+
+
+def test_even_odds_of_ventricle_times_three_are_three_in_four(head):
+    ventricle, white = TISSUES.index("lateral ventricle"), TISSUES.index("white matter")
+    classes = np.zeros((3, 16), np.uint8)
+    classes[:, ventricle], classes[:, white] = (0, 127, 255), (255, 127, 0)
+    raised = with_ventricle_odds(replace(head[2], probabilities=classes), 3).probabilities
+    assert raised[:, ventricle].tolist() == [0, 191, 255] and raised[:, white].tolist() == [255, 64, 0]
+
+
+def test_ventricles_are_favoured_most_on_t1_and_not_on_t2():
+    # Fluid, white matter, cortex and scalp.
+    t1, flair, t2 = (
+        np.repeat(one, 3) for one in ([0.5, 1.1, 0.9, 1], [0.3, 0.9, 1.1, 1], [2.5, 0.8, 1.1, 1])
+    )
+    assert ventricle_odds(t1) > ventricle_odds(flair) > ventricle_odds(t2) == 1
+    assert np.isfinite(ventricle_odds(np.zeros(12)))
 
 
 def test_a_ventricle_in_a_lesion_is_named_by_its_side(head):

@@ -9,6 +9,8 @@ from clinmorph.geometry import Mapping, Scan, resample
 from clinmorph.geometry.filters import shrink
 from clinmorph.methods.auto.slice_stack import PIXEL_MM, slice_stack
 from clinmorph.methods.auto.tissue_network import classify
+from clinmorph.methods.auto.ventricles import ventricle_odds, ventricle_or_lesion, with_ventricle_odds
+from clinmorph.methods.auto.whole_scan import contrast_of
 from clinmorph.methods.options import Options
 from clinmorph.runtime.stopwatch import timed
 from clinmorph.solvers.refinement.fit import Level, Tissues, refine
@@ -21,10 +23,6 @@ LEVELS = (
 # The ventricles vary most in size, and would otherwise yield to the smoothness of all about them.
 EMPHASIS = tuple(4.0 if "ventricle" in name else 1.0 for name in TISSUES)
 TRUST_IN_LESIONS = 0.3
-_VENTRICLES = [index for index, name in enumerate(TISSUES) if "ventricle" in name]
-_WHITE_MATTER = TISSUES.index("white matter")
-# Over these probabilities a lesion takes a ventricle's place. A necrotic core looks like both.
-_LESION_OVER_VENTRICLE = (0.1, 0.4)
 
 
 def register_auto(scan: Scan, atlas: Atlas, start: Mapping, options: Options) -> Mapping:
@@ -40,6 +38,7 @@ def register_auto(scan: Scan, atlas: Atlas, start: Mapping, options: Options) ->
         options.progress("tissue network", 0.0)
         with timed(options.seconds, "network"):
             scan, tissues = find_tissues(scan, atlas, start, options)
+            tissues = with_ventricle_odds(tissues, ventricle_odds(contrast_of(scan, atlas, start)))
             levels, options.findings["tissues"] = LEVELS, tissues
     with timed(options.seconds, "refinement"):
         return refine(
@@ -60,19 +59,3 @@ def find_tissues(scan: Scan, atlas: Atlas, start: Mapping, options: Options) -> 
     if options.lesions is not None:
         lesions = np.maximum(lesions, resample(*shrink(options.lesions, scan.grid, PIXEL_MM), stack.grid))
     return stack, Tissues(classes, stack.grid, EMPHASIS, lesions, TRUST_IN_LESIONS)
-
-
-def ventricle_or_lesion(found: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The network's classes, 0 to 255, and its lesions, 0 to 1, with no voxel counted as both."""
-    classes, lesions = found[..., :-1].copy(), found[..., -1] / np.float32(255)
-    least, sure = _LESION_OVER_VENTRICLE
-    suspect = lesions > least
-    there = classes[suspect]
-    doubt = np.minimum((lesions[suspect] - least) / (sure - least), 1)
-    lost = (there[:, _VENTRICLES] * doubt[:, None]).astype(np.uint8)
-    there[:, _VENTRICLES] -= lost
-    there[:, _WHITE_MATTER] += lost.sum(-1).clip(max=255 - there[:, _WHITE_MATTER]).astype(np.uint8)
-    classes[suspect] = there
-    lesions *= (1 - classes[..., _VENTRICLES].sum(-1, np.float32) / 255).clip(0)
-    lesions[suspect] = np.maximum(lesions[suspect], lost.sum(-1).clip(max=255) / 255)
-    return classes, lesions

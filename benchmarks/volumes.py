@@ -1,0 +1,66 @@
+"""The ventricles' volume on the scans that choose settings: `python -m benchmarks.volumes`.
+
+The factor on the network's odds of ventricle is chosen here: on T1 so that the validation set's volume is
+true, on FLAIR and T2 so that the registered ventricles are as large as the network's own.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+import clinmorph
+from benchmarks.datasets import DEFAULT_DATA, DEFAULT_WORK, load_cases
+from benchmarks.table import markdown
+from clinmorph.atlas.labels import VENTRICLE_IDS, tissue_classes
+from clinmorph.geometry import Scan
+from clinmorph.geometry.filters import shrink
+from clinmorph.io import read_labels, read_scan
+from clinmorph.methods.auto.solve import LEVELS, find_tissues
+from clinmorph.methods.auto.ventricles import with_ventricle_odds
+from clinmorph.methods.options import Options
+from clinmorph.solvers.refinement.fit import refine
+
+_VISITS = ("patient01_study1", "patient03_study2", "patient04_study1")
+_SLICES_MM = 6.0
+
+
+def volumes_ml(scan: Scan, factors: list[float]) -> list[float]:
+    """The network's ventricles, then the registered ones at each factor."""
+    aligned = clinmorph.register(scan, method="affine")
+    stack, tissues = find_tissues(scan, aligned.atlas, aligned.mapping, Options())
+    found = [np.isin(tissues.probabilities.argmax(-1), tissue_classes(np.array(VENTRICLE_IDS)))]
+    for factor in factors:
+        shifted = with_ventricle_odds(tissues, factor)
+        mapping = refine(stack, aligned.atlas, aligned.mapping, levels=LEVELS, tissues=shifted)
+        found.append(np.isin(aligned.atlas.labels_on(stack.grid, mapping), VENTRICLE_IDS))
+    return [float(one.sum() * stack.grid.voxel_volume_mm3 / 1000) for one in found]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks.volumes", description=__doc__)
+    parser.add_argument("--factors", type=float, nargs="+", default=[1, 3, 8])
+    parser.add_argument("--work", type=Path, default=DEFAULT_WORK)
+    parser.add_argument("--data", type=Path, default=DEFAULT_DATA)
+    options = parser.parse_args()
+    cases = load_cases("validation", options.work, options.data)
+    truths = (read_labels(case.truth) for case in cases)
+    true_ml = np.mean(
+        [np.isin(one, VENTRICLE_IDS).sum() * grid.voxel_volume_mm3 / 1000 for one, grid in truths]
+    )
+    groups = {f"Validation T1, truly {true_ml:.1f}": [read_scan(case.image) for case in cases]}
+    for contrast in ("T1W", "FLAIR", "T2W"):
+        scans = (read_scan(options.data / "ljubljana" / f"{visit}_{contrast}.nii.gz") for visit in _VISITS)
+        groups[f"Ljubljana {contrast}"] = [
+            Scan(*shrink(one.data, one.grid, [0, 0, _SLICES_MM])) for one in scans
+        ]
+    rows = [
+        [name, *(f"{ml:.1f}" for ml in np.mean([volumes_ml(one, options.factors) for one in scans], axis=0))]
+        for name, scans in groups.items()
+    ]
+    header = ["Mean volume, ml", "The network's", *(f"Registered, odds times {k:g}" for k in options.factors)]
+    print(markdown(header, rows))
+
+
+if __name__ == "__main__":
+    main()
