@@ -14,6 +14,8 @@ from clinmorph.atlas.labels import TISSUES
 from clinmorph.geometry import Mapping, Scan
 from clinmorph.io import read_scan
 from clinmorph.methods.auto.solve import LEVELS, find_tissues
+from clinmorph.methods.auto.ventricles import ventricle_odds, with_ventricle_odds
+from clinmorph.methods.auto.whole_scan import contrast_of
 from clinmorph.methods.options import Options
 from clinmorph.methods.table import METHODS
 from clinmorph.solvers.affine.search import align_affine
@@ -22,11 +24,13 @@ from clinmorph.solvers.refinement.fit import refine
 
 def variants(scan: Scan, atlas: Atlas) -> Iterator[tuple[str, Mapping]]:
     start = align_affine(scan, atlas)
-    stack, tissues = find_tissues(scan, atlas, start, Options())
+    stack, found = find_tissues(scan, atlas, start, Options())
+    tissues = with_ventricle_odds(found, ventricle_odds(contrast_of(stack, atlas, start)))
     for name, levels, given in (
         ("The default", LEVELS, tissues),
         ("without the intensity term", [replace(level, intensity=0.0) for level in LEVELS], tissues),
         ("without emphasis on small structures", LEVELS, replace(tissues, emphasis=(1.0,) * len(TISSUES))),
+        ("without the factor on the ventricles' odds", LEVELS, found),
         ("without the lesion class", LEVELS, replace(tissues, lesions=None)),
         ("without the finest level", LEVELS[:-1], tissues),
     ):

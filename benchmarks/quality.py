@@ -81,6 +81,7 @@ def main() -> None:
                     kind,
                     quality.status,
                     f"{quality.fit:.3f} {quality.affine_fit:.3f} {quality.deformation_mm:.1f}",
+                    f"{quality.symmetry:.2f} {quality.disagreement:.2f}",
                     flush=True,
                 )
     print(f"| Registration | {' | '.join(STATUSES)} |\n|---|---|---|---|")

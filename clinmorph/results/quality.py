@@ -25,9 +25,12 @@ _LEAST_CONTRAST = 0.03
 _LEAST_LESION = 0.2
 _FIT_OF_A_BRAIN = 0.35
 _LEAST_COVERAGE = (0.85, 0.4)
-_MOST_DISAGREEMENT = (0.3, 0.7)
+_MOST_DISAGREEMENT = (0.25, 0.7)
+# These are large and plain to see, so in a good result the two hardly disagree there at all.
+_MOST_DISAGREEMENT_IN_LATERAL_VENTRICLES = 0.07
 _MOST_FOLDED = (0.001, 0.02)
 _MOST_DEFORMATION_MM = (4.5, 15.0)
+_MOST_GUIDED_DEFORMATION_MM = (6.0, 15.0)  # the tissue network follows a tumour's push further
 _MOST_STRETCH = (1.35, 1.7)
 _MOST_SIZE_ERROR = (1.2, 1.5)
 _USUAL_SIZE_TO_MNI = 1.09
@@ -69,7 +72,8 @@ def assess(scan: Scan, atlas: Atlas, mapping: Mapping, tissues: Tissues | None =
     doubtful = tuple(
         name
         for name in sorted(shares, key=shares.__getitem__, reverse=True)
-        if shares[name] > _MOST_DISAGREEMENT[0]
+        if shares[name]
+        > (_MOST_DISAGREEMENT_IN_LATERAL_VENTRICLES if "lateral ventricle" in name else _MOST_DISAGREEMENT[0])
     )
     affine = Mapping.from_affine(mapping.affine)
     fit, affine_fit = _fits(scan, atlas, (mapping, affine), tissues)
@@ -87,10 +91,12 @@ def assess(scan: Scan, atlas: Atlas, mapping: Mapping, tissues: Tissues | None =
         symmetry = _symmetry(scan, atlas, affine, tissues)
         unlike = _below(symmetry, _LEAST_SYMMETRY)
         if fit >= _FIT_OF_A_BRAIN:  # huge ventricles or a tumour spoil both measures, yet may register well
-            misfit, unlike = min(misfit, 1), min(unlike, 1)
+            misfit = min(misfit, 1)
+            unlike = min(unlike, 1) if tissues is None else max(unlike - 1, 0)
+    most_deformation_mm = _MOST_DEFORMATION_MM if tissues is None else _MOST_GUIDED_DEFORMATION_MM
     findings = [
         (
-            _above(worst, _MOST_DISAGREEMENT),
+            max(_above(worst, _MOST_DISAGREEMENT), int(bool(doubtful))),
             f"The atlas's outline is not where the scan's tissue is: {', '.join(doubtful)}.",
         ),
         (
@@ -112,7 +118,7 @@ def assess(scan: Scan, atlas: Atlas, mapping: Mapping, tissues: Tissues | None =
             f"The scan is {1 / size:.2f} times the expected size across. Check its voxel sizes.",
         ),
         (
-            0 if atlas.brain is None else _above(deformation_mm, _MOST_DEFORMATION_MM),
+            0 if atlas.brain is None else _above(deformation_mm, most_deformation_mm),
             f"The brain had to be deformed by {deformation_mm:.1f} mm on average, which is unusually far.",
         ),
         (2 * int(np.linalg.det(mapping.affine) <= 0), "The mapping mirrors the scan."),
