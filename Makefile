@@ -8,8 +8,9 @@ LOWEST ?= build/lowest
 demo: $(VENV)/.installed
 	$(BIN)/clinmorph demo -o demo
 
+# Two processes of one thread each: most tests are too small to use a second thread.
 test: $(VENV)/.installed-test
-	$(BIN)/pytest
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
