@@ -11,7 +11,9 @@ from clinmorph.atlas import load_atlas
 from clinmorph.atlas.labels import TISSUES, VENTRICLE_IDS, tissue_classes
 from clinmorph.atlas.model import NETWORK_GRID
 from clinmorph.geometry import Grid, Mapping, Scan, resample, resample_labels
-from clinmorph.methods.auto.solve import EMPHASIS, LEVELS, find_tissues
+from clinmorph.methods.auto.solve import LEVELS, find_tissues
+from clinmorph.methods.auto.ventricles import ventricle_odds, with_ventricle_odds
+from clinmorph.methods.auto.whole_scan import contrast_of
 from clinmorph.methods.options import Options
 from clinmorph.solvers.refinement.fit import Level, Tissues, refine, working_part
 from data_prep.base import Changes, Item
@@ -25,6 +27,7 @@ _LEVELS = (
     Level(6, voxel_mm=2.5, steps=30, step_mm=1.0, smoothness=0.6, window_mm=12, intensity=1.0, tissue=3.0),
     Level(4, voxel_mm=2.0, steps=30, step_mm=0.7, smoothness=0.4, window_mm=9, intensity=1.0, tissue=3.0),
 )
+_EMPHASIS = tuple(4.0 if "ventricle" in name else 1.0 for name in TISSUES)
 
 
 class AddTeacherd(MapTransform):
@@ -59,6 +62,8 @@ class AddTeacherd(MapTransform):
             if labels is not None:
                 shares = resample(np.isin(as_labels(labels), VENTRICLE_IDS), grid_of(labels), tissues.grid)
                 tissues = with_ventricles(tissues, shares)
+            else:
+                tissues = with_ventricle_odds(tissues, ventricle_odds(contrast_of(part, atlas, start)))
             mapping = refine(part, atlas, start, levels=LEVELS, tissues=tissues)
         grid = NETWORK_GRID.with_spacing(3.0)
         changes = {
@@ -91,4 +96,4 @@ def with_ventricles(tissues: Tissues, shares: np.ndarray) -> Tissues:
 def _one_hot(classes: np.ndarray, grid: Grid, scan: Scan) -> Tissues:
     target = scan.grid.with_spacing(np.maximum(scan.grid.spacing_mm, _VOXEL_MM))
     certain = 255 * np.eye(len(TISSUES), dtype=np.uint8)
-    return Tissues(certain[resample_labels(classes, grid, target)], target, EMPHASIS)
+    return Tissues(certain[resample_labels(classes, grid, target)], target, _EMPHASIS)

@@ -16,12 +16,14 @@ from clinmorph.runtime.stopwatch import timed
 from clinmorph.solvers.refinement.fit import Level, Tissues, refine
 
 LEVELS = (
-    Level(10, voxel_mm=4.0, steps=50, step_mm=1.5, smoothness=0.5, window_mm=20, intensity=0, tissue=3.0),
-    Level(6, voxel_mm=2.5, steps=40, step_mm=1.0, smoothness=0.7, window_mm=12, intensity=1.0, tissue=5.0),
-    Level(4, voxel_mm=1.5, steps=25, step_mm=0.7, smoothness=0.4, window_mm=8, intensity=2.0, tissue=4.5),
+    Level(10, voxel_mm=4.0, steps=50, step_mm=1.5, smoothness=2.0, window_mm=20, intensity=0, tissue=3.0),
+    Level(6, voxel_mm=2.5, steps=40, step_mm=1.0, smoothness=2.8, window_mm=12, intensity=1.0, tissue=5.0),
+    Level(4, voxel_mm=1.5, steps=25, step_mm=0.7, smoothness=1.6, window_mm=8, intensity=2.0, tissue=4.5),
 )
-# The ventricles vary most in size, and would otherwise yield to the smoothness of all about them.
-EMPHASIS = tuple(4.0 if "ventricle" in name else 1.0 for name in TISSUES)
+# The ventricles vary most in size, and would otherwise yield to the smoothness of all about them. Cortical
+# folds have no match in an atlas, and following them makes the mapping depend on contrast and lesions.
+_FOLDS = ("background", "cortex", "white matter")
+EMPHASIS = tuple(18.0 if "ventricle" in name else 0.9 if name in _FOLDS else 3.0 for name in TISSUES)
 TRUST_IN_LESIONS = 0.3
 
 
