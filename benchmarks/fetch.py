@@ -4,6 +4,7 @@ import argparse
 import hashlib
 import sys
 import tomllib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote
@@ -18,7 +19,7 @@ FETCHED_DATA = Path("data")
 _MOST_BYTES = 100_000_000  # GitHub's own limit for a file
 
 # A table's name, the ending of its scans, and the columns of their other files.
-_TABLES = {
+_TABLES: dict[str, Sequence[tuple[str, str, Sequence[str]]]] = {
     "golghasht": [
         ("cohort.csv", "FLAIR", ("ventricles", "lesions")),
         ("cohort_T1w.csv", "T1w", ("ventricles", "lesions")),

@@ -64,7 +64,7 @@ def main(arguments: list[str] | None = None) -> None:
     cases = read_cohort(options.cohort)[: options.scans]
     table = options.work / "throughput.csv"
     rows = [{"id": case.id, "image": case.image, **case.files} for case in cases]
-    rows = [row | {key: str(Path(row[key]).resolve()) for key in row.keys() - {"id"}} for row in rows]
+    rows = [row | {key: str(Path(str(row[key])).resolve()) for key in row.keys() - {"id"}} for row in rows]
     write_table(table, list({key: None for row in rows for key in row}), rows)
 
     print("| Recipe | Devices | Seconds a step | Examples a second | Loading |\n|---|---|---|---|---|")

@@ -69,7 +69,9 @@ class RandContrastd(SeededTransform):
         tissues, grid = np.ascontiguousarray(as_array(volume)), grid_of(volume)
         chances = np.array(list(self.contrasts.values()), float)
         name = str(rng.choice(list(self.contrasts), p=chances / chances.sum()))
-        levels = {"white": 1.0} | {part: rng.uniform(*limits) for part, limits in _table()[name].items()}
+        levels = {"white": 1.0} | {
+            part: rng.uniform(low, high) for part, (low, high) in _table()[name].items()
+        }
 
         image = np.full(grid.shape, _AIR, np.float32)
         _add_channels(tissues.reshape(len(SHARES), -1), _weights(levels), image.reshape(-1))

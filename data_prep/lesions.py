@@ -26,7 +26,7 @@ _BLOOD_CHANCE, _BLOOD_LEVEL = 0.15, (0.2, 1.8)
 
 
 class _Lesion(SeededTransform):
-    needs = ("tissues", "contrast", "lesions", "labels")
+    needs: tuple[Hashable, ...] = ("tissues", "contrast", "lesions", "labels")
 
 
 class RandWhiteMatterLesionsd(_Lesion):

@@ -77,7 +77,8 @@ class RandSlabsd(SeededTransform):
         labels = resample_labels(as_labels(old_labels), grid_of(old_labels), in_head, deformation)
         growth = _ventricle_mm3(labels, in_head) / _ventricle_mm3(as_labels(old_labels), grid_of(old_labels))
         # Thick slabs are the usual ones.
-        thickness_mm = grid.spacing_mm[0] * rng.triangular(self.thickness[0] - 1e-6, *[self.thickness[1]] * 2)
+        thinnest, thickest = self.thickness
+        thickness_mm = grid.spacing_mm[0] * rng.triangular(thinnest - 1e-6, thickest, thickest)
         tissues = tissue_shares(sample, in_head, thickness_mm, growth, rng)
         changes = {
             key: as_volume(tissues[0], grid, sample[key]),
