@@ -93,6 +93,8 @@ def assess(scan: Scan, atlas: Atlas, mapping: Mapping, tissues: Tissues | None =
         if fit >= _FIT_OF_A_BRAIN:  # huge ventricles or a tumour spoil both measures, yet may register well
             misfit = min(misfit, 1)
             unlike = min(unlike, 1) if tissues is None else max(unlike - 1, 0)
+        elif unlike and fit < _LEAST_FIT[0] and worst > _MOST_DISAGREEMENT[0]:
+            misfit = 2  # neither the intensities, the mirror image nor the network finds a brain here
     most_deformation_mm = _MOST_DEFORMATION_MM if tissues is None else _MOST_GUIDED_DEFORMATION_MM
     findings = [
         (
