@@ -14,8 +14,7 @@ from clinmorph.atlas.labels import TISSUES
 from clinmorph.geometry import Mapping, Scan
 from clinmorph.io import read_scan
 from clinmorph.methods.auto.solve import LEVELS, find_tissues
-from clinmorph.methods.auto.ventricles import ventricle_odds, with_ventricle_odds
-from clinmorph.methods.auto.whole_scan import contrast_of
+from clinmorph.methods.auto.ventricles import corrected_for_contrast
 from clinmorph.methods.options import Options
 from clinmorph.methods.table import METHODS
 from clinmorph.solvers.affine.search import align_affine
@@ -25,7 +24,7 @@ from clinmorph.solvers.refinement.fit import refine
 def variants(scan: Scan, atlas: Atlas) -> Iterator[tuple[str, Mapping]]:
     start = align_affine(scan, atlas)
     stack, found = find_tissues(scan, atlas, start, Options())
-    tissues = with_ventricle_odds(found, ventricle_odds(contrast_of(stack, atlas, start)))
+    tissues = corrected_for_contrast(found, stack, atlas, start)
     for name, levels, given in (
         ("The default", LEVELS, tissues),
         ("without the intensity term", [replace(level, intensity=0.0) for level in LEVELS], tissues),

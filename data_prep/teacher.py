@@ -12,8 +12,7 @@ from clinmorph.atlas.labels import TISSUES, VENTRICLE_IDS, tissue_classes
 from clinmorph.atlas.model import NETWORK_GRID
 from clinmorph.geometry import Grid, Mapping, Scan, resample, resample_labels
 from clinmorph.methods.auto.solve import LEVELS, find_tissues
-from clinmorph.methods.auto.ventricles import ventricle_odds, with_ventricle_odds
-from clinmorph.methods.auto.whole_scan import contrast_of
+from clinmorph.methods.auto.ventricles import corrected_for_contrast
 from clinmorph.methods.options import Options
 from clinmorph.solvers.refinement.fit import Level, Tissues, refine, working_part
 from data_prep.base import Changes, Item
@@ -63,7 +62,7 @@ class AddTeacherd(MapTransform):
                 shares = resample(np.isin(as_labels(labels), VENTRICLE_IDS), grid_of(labels), tissues.grid)
                 tissues = with_ventricles(tissues, shares)
             else:
-                tissues = with_ventricle_odds(tissues, ventricle_odds(contrast_of(part, atlas, start)))
+                tissues = corrected_for_contrast(tissues, part, atlas, start)
             mapping = refine(part, atlas, start, levels=LEVELS, tissues=tissues)
         grid = NETWORK_GRID.with_spacing(3.0)
         changes = {

@@ -9,8 +9,7 @@ from clinmorph.geometry import Mapping, Scan, resample
 from clinmorph.geometry.filters import shrink
 from clinmorph.methods.auto.slice_stack import PIXEL_MM, slice_stack
 from clinmorph.methods.auto.tissue_network import classify
-from clinmorph.methods.auto.ventricles import ventricle_odds, ventricle_or_lesion, with_ventricle_odds
-from clinmorph.methods.auto.whole_scan import contrast_of
+from clinmorph.methods.auto.ventricles import corrected_for_contrast, ventricle_or_lesion
 from clinmorph.methods.options import Options
 from clinmorph.runtime.stopwatch import timed
 from clinmorph.solvers.refinement.fit import Level, Tissues, refine
@@ -40,7 +39,7 @@ def register_auto(scan: Scan, atlas: Atlas, start: Mapping, options: Options) ->
         options.progress("tissue network", 0.0)
         with timed(options.seconds, "network"):
             scan, tissues = find_tissues(scan, atlas, start, options)
-            tissues = with_ventricle_odds(tissues, ventricle_odds(contrast_of(scan, atlas, start)))
+            tissues = corrected_for_contrast(tissues, scan, atlas, start)
             levels, options.findings["tissues"] = LEVELS, tissues
     with timed(options.seconds, "refinement"):
         return refine(

@@ -4,7 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from clinmorph.atlas import Atlas
 from clinmorph.atlas.labels import TISSUES
+from clinmorph.geometry import Mapping, Scan
+from clinmorph.methods.auto.whole_scan import contrast_of
 from clinmorph.solvers.refinement.fit import Tissues
 
 _VENTRICLES = [index for index, name in enumerate(TISSUES) if "ventricle" in name]
@@ -30,6 +33,10 @@ def ventricle_or_lesion(found: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     lesions *= (1 - classes[..., _VENTRICLES].sum(-1, np.float32) / 255).clip(0)
     lesions[suspect] = np.maximum(lesions[suspect], lost.sum(-1).clip(max=255) / 255)
     return classes, lesions
+
+
+def corrected_for_contrast(tissues: Tissues, stack: Scan, atlas: Atlas, affine: Mapping) -> Tissues:
+    return with_ventricle_odds(tissues, ventricle_odds(contrast_of(stack, atlas, affine)))
 
 
 def ventricle_odds(contrast: np.ndarray) -> float:
