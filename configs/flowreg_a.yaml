@@ -20,6 +20,7 @@ data:
       - {path: ../shared/data/head-labels, copies: 28, held_out_copies: 3, label_maps: true}
       - {path: ../shared/data/ljubljana, copies: 16}
     cache: runs/cache
+    workers: 1
     shape: [44, 52, 44]
     voxel_mm: [4.0, 4.0, 4.0]
     spacing_mm: 2.0
@@ -50,7 +51,7 @@ data:
       - {_target_: RandInterleaved, keys: image, prob: 0.05}
       - {_target_: RandPartialStackd, keys: image, prob: 0.07}
 trainer:
-  max_steps: 16000
+  max_steps: 20000
   precision: bf16-mixed
   gradient_clip_val: 1.0
   val_check_interval: 1000

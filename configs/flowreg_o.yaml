@@ -9,7 +9,8 @@ model:
     spacing_mm: 2.0
     alpha: 0.45
     smoothness_weight: 0.025
-    dice_weight: 1.0
+    dice_weight: 2.0
+    teacher_weight: 0.25
     learning_rate: 0.001
     muon_ratio: 15.0
     weight_decay: 0.01
@@ -22,6 +23,7 @@ data:
       - {path: ../shared/data/head-labels, copies: 28, held_out_copies: 3, label_maps: true}
       - {path: ../shared/data/ljubljana, copies: 16}
     cache: runs/cache
+    workers: 1
     spacing_mm: 2.0
     batch_size: 2
     slices: 12
@@ -52,7 +54,7 @@ data:
       - {_target_: RandPoseErrord, keys: to_atlas}
       - {_target_: ConfidenceMaskd, keys: image, affine_key: to_atlas, spacing_mm: "@spacing_mm"}
 trainer:
-  max_steps: 16000
+  max_steps: 12000
   precision: bf16-mixed
   gradient_clip_val: 1.0
   val_check_interval: 1000
@@ -73,7 +75,8 @@ card:
     - Each of the seven flows is added to the coarser one, and the hidden layers are trained by Muon.
     - The scan's intensities are mapped to the atlas's. The losses count acquired voxels about the brain.
     - Alpha is 0.45 instead of 0.2, and lambda 0.025 instead of 0.5, so that ventricles can move.
-    - Labelled scans add a Dice term. `configs/flowreg_o_paper.yaml` has the published size and losses.
+    - The loss adds a Dice term, and the distance in plane from a teacher's field. The bundle holds a moving average of
+      the weights. `configs/flowreg_o_paper.yaml` has the published size and losses.
     - Training slices are aligned by the affine step with random errors, not by FlowReg-A.
     - In use, flows are smoothed by confidence (sigma 2.5 mm in plane, 5 mm across), and more where they would fold.
   limits: |

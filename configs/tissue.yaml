@@ -20,6 +20,7 @@ data:
       - {path: ../shared/data/head-labels, copies: 28, held_out_copies: 3, label_maps: true}
       - {path: ../shared/data/ljubljana, copies: 8, held_out_copies: 2, visits: true}
     cache: runs/cache
+    workers: 1
     batch_size: 3
     anatomy:
       - {_target_: AddTeacherd, keys: image}
@@ -46,7 +47,7 @@ data:
       - {_target_: RandPoseErrord, keys: to_atlas, prob: 0.15, rotation_degrees: 5.0, scaling: 0.07, shift_mm: 5.0}
 checkpoint_steps: 250
 trainer:
-  max_steps: 50000
+  max_steps: 54000
   precision: bf16-mixed
   gradient_clip_val: 2.0
   val_check_interval: 2500

@@ -1,9 +1,12 @@
 """The callback that keeps a run's checkpoint. Internal."""
 
-import time
+import multiprocessing
+import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import psutil
 from lightning import Callback, LightningModule, Trainer
 
 # Stored checkpoints hold the callback's state under this name.
@@ -22,7 +25,7 @@ class Checkpoints(Callback):
         return CHECKPOINTS_KEY
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self.started, self.saved_step = time.process_time(), trainer.global_step
+        self.started, self.saved_step = _processor_seconds(), trainer.global_step
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
         if trainer.global_step == self.stop_step:
@@ -39,7 +42,16 @@ class Checkpoints(Callback):
             partial.replace(self.path)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"cpu_seconds": self.earlier_seconds + time.process_time() - self.started}
+        return {"cpu_seconds": self.earlier_seconds + _processor_seconds() - self.started}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.earlier_seconds = state_dict["cpu_seconds"]
+
+
+def _processor_seconds() -> float:
+    """Of this process and its loader's workers, living or ended."""
+    seconds = sum(os.times()[:4])
+    for worker in multiprocessing.active_children():
+        with suppress(psutil.NoSuchProcess):
+            seconds += sum(psutil.Process(worker.pid).cpu_times()[:2])
+    return seconds

@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader
 
 from clinmorph.atlas.model import SHIPPED_FOLDER
 from clinmorph.errors import InputError
-from clinmorph.geometry import Mapping
+from clinmorph.geometry import Grid, Mapping
 from clinmorph.io.atomic import whole_file
 from clinmorph.io.cohorts import Case
 from clinmorph.methods.flowreg.inputs import as_levels
@@ -130,7 +130,8 @@ class CohortDataModule(LightningDataModule):
     @classmethod
     def for_cohort(cls, arguments: dict[str, Any], cohort: str) -> dict[str, Any]:
         """A recipe's arguments, changed to train on a user's scans as they are."""
-        return {**arguments, "cohorts": [{"path": cohort}], "anatomy": None, "painting": None}
+        # Where workers are spawned, they would run the caller's script again.
+        return {**arguments, "cohorts": [{"path": cohort}], "anatomy": None, "painting": None, "workers": 0}
 
     @classmethod
     def for_finetuning(cls, arguments: dict[str, Any], cohort: str, steps: int) -> dict[str, Any]:
@@ -165,12 +166,11 @@ class CohortDataModule(LightningDataModule):
                 mirrored = sample.keys() - {"teacher_mm", "taught"}
                 sample = {name: sample[name][::-1].copy() for name in mirrored}
             levels = levels ** np.float32(np.exp(rng.uniform(-0.25, 0.25)))
-        coarse = network_grid(_TEACHER_STRIDE * self.spacing_mm)
         return {
             "image": levels.take(sample["image"])[None],
             "confidence": sample["confidence"][None] * np.float32(1 / 255),
             "classes": sample["classes"][None],
-            "teacher_mm": sample.get("teacher_mm", np.zeros((3, *coarse.shape), np.float32)),
+            "teacher_mm": sample.get("teacher_mm", np.zeros((3, *self.teacher_grid.shape), np.float32)),
             "has_teacher": "teacher_mm" in sample,
             # For a module's own random choices, which then do not depend on the number of devices.
             "seed": 0 if rng is None else int(rng.integers(2**31)),
@@ -189,6 +189,11 @@ class CohortDataModule(LightningDataModule):
         if self.cache is None:
             raise InputError("The data module has no cache folder. Set its `cache`.")
         return Path(self.cache)
+
+    @property
+    def teacher_grid(self) -> Grid:
+        """Where a sample holds `teacher_mm`."""
+        return network_grid(_TEACHER_STRIDE * self.spacing_mm)
 
     def cases(self, training: bool) -> list[Case]:
         return [entry.case for entry in self._cohort_entries() if entry.training == training]
@@ -294,7 +299,7 @@ class CohortDataModule(LightningDataModule):
         }
         if "teacher" in item:
             taught = Mapping.from_affine(np.linalg.inv(item["to_atlas"])).then(as_mapping(item["teacher"]))
-            field_mm = taught.displacement_mm(network_grid(_TEACHER_STRIDE * self.spacing_mm))
+            field_mm = taught.displacement_mm(self.teacher_grid)
             sample["teacher_mm"] = np.moveaxis(field_mm, -1, 0).copy()
         if "taught" in item:
             sample["taught"] = item["taught"]

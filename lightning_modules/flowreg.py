@@ -11,6 +11,7 @@ from torch.nn import functional
 from clinmorph.atlas import load_atlas
 from clinmorph.errors import InputError
 from clinmorph.geometry import resample
+from clinmorph.geometry.filters import smooth
 from clinmorph.losses import soft_dice
 from clinmorph.losses.flowreg import correlation_loss, flow_terms
 from clinmorph.methods.flowreg.inputs import FixedImage, atlas_like, fixed_image
@@ -32,6 +33,8 @@ _GROUPS = (
     ("brain stem", "ventral diencephalon"),
 )
 _GROUP_WEIGHTS = (2.0, 1.0, 1.0, 1.0, 0.5)
+_DEEP_GROUPS, _DEEP_IMPORTANCE = [0, 3], 3.0
+_TEACHER_SOFTNESS_MM, _OUT_OF_PLANE_MM = 0.5, 4.0
 
 
 class _FlowRegModule(BundleModule):
@@ -196,10 +199,13 @@ class FlowRegOModule(_FlowRegModule):
         correlation_weight: the paper's zeta.
         smoothness_weight: the paper's lambda.
         dice_weight: the weight of a Dice term for scans that have labels. The paper has none.
+        teacher_weight: the weight of the mean distance in plane from the teacher's field, in millimetres,
+            for samples that `AddTeacherd` gave one. The paper has none.
     """
 
     kind = "flowreg_o"
     network: FlowRegO
+    importance: Tensor
 
     def __init__(
         self,
@@ -211,6 +217,7 @@ class FlowRegOModule(_FlowRegModule):
         correlation_weight: float = 1.0,
         smoothness_weight: float = 0.5,
         dice_weight: float = 0.0,
+        teacher_weight: float = 0.0,
         **kwargs: Any,
     ) -> None:
         if not isinstance(network, FlowRegO):
@@ -222,7 +229,9 @@ class FlowRegOModule(_FlowRegModule):
         if side is not None and side < max(box):
             raise InputError(f"At {spacing_mm:g} mm the brain's box is {box} pixels, more than side {side}.")
         self.slice_shape = list(box) if side is None else [side, side]
-        self.spacing_mm, self.alpha = spacing_mm, alpha
+        self.spacing_mm, self.alpha, self.teacher_weight = spacing_mm, alpha, teacher_weight
+        deep = smooth(self.atlas_groups[_DEEP_GROUPS].sum(0).numpy(), self.atlas.grid, 6.0) > 0.06
+        self.set_constants(importance=1 + _DEEP_IMPORTANCE * deep)
         self.weights = {
             "photometric": photometric_weight,
             "correlation": correlation_weight,
@@ -264,6 +273,8 @@ class FlowRegOModule(_FlowRegModule):
                 )
                 by_scan = (part.unflatten(0, batch["slices"].shape).transpose(1, 2) for part in parts)
                 terms["dice"] = self._dice_loss(*by_scan)
+            if self.teacher_weight:
+                terms["teacher"] = self.teacher_weight * self._teacher_distance_mm(batch, flows[-1], weights)
         return terms
 
     def measures(self, batch: Batch) -> Measures:
@@ -280,6 +291,22 @@ class FlowRegOModule(_FlowRegModule):
 
     def picture(self, batch: Batch) -> np.ndarray:
         return self._picture(*self._warped(batch)[1][0, :2])
+
+    def _teacher_distance_mm(self, batch: Batch, flow: Tensor, weights: Tensor) -> Tensor:
+        """How far from home an atlas pixel ends, taken to the scan by the flow and back by the teacher."""
+        teacher_mm = functional.interpolate(
+            batch["teacher_mm"].flatten(0, 1), self.atlas.grid.shape[:2], mode="bilinear"
+        )
+        back_mm = warp_slices(self._padded(teacher_mm), flow.detach())
+        errors_mm = self.spacing_mm * flow + back_mm[:, :2]
+        distances_mm = (errors_mm.square().sum(1, keepdim=True) + _TEACHER_SOFTNESS_MM**2).sqrt()
+        # What the teacher moves to another slice has no right answer in this one.
+        weights = weights / (1 + (back_mm[:, 2:] / _OUT_OF_PLANE_MM).square())
+        weights = weights * self._padded(self.importance.permute(2, 0, 1)[batch["slices"].flatten(), None])
+        totals, counts = (
+            one.reshape(len(batch["slices"]), -1).sum(1) for one in (distances_mm * weights, weights)
+        )
+        return (totals / counts.clamp_min(1) * batch["has_teacher"]).mean()
 
     def _warped(self, batch: Batch) -> tuple[np.ndarray, Tensor]:
         """A held-out volume's flows, and its image and groups warped by them: (1, 1 + groups, X, Y, Z)."""

@@ -140,6 +140,8 @@ class AxialSlices(CohortDataModule):
             return {name: sample[name] for name in ("image", "confidence", "classes")}
         fixed = slice_stack(self.spacing_mm)
         flip = rng.choice([-1, 1])
+        if "teacher_mm" in sample and "taught" not in sample:  # its field cannot be mirrored
+            flip = 1
         levels, confidence, classes = (sample[name][::flip] for name in ("image", "confidence", "classes"))
         acquired = (confidence[::4, ::4] * fixed.region[::4, ::4]).sum(axis=(0, 1)) + 1.0
         slices = rng.choice(
@@ -151,7 +153,20 @@ class AxialSlices(CohortDataModule):
             "moving": atlas_like(levels, confidence, fixed, slices) ** gamma,
             "confidence": _LEVELS.take(np.moveaxis(confidence[..., slices], -1, 0)),
             "classes": np.moveaxis(classes[..., slices], -1, 0),
+            "teacher_mm": self._teacher_slices(sample.get("teacher_mm"), slices),
+            "has_teacher": bool("teacher_mm" in sample and flip == 1),
         }
+
+    def _teacher_slices(self, field_mm: np.ndarray | None, slices: np.ndarray) -> np.ndarray:
+        """The teacher's coarse field in the planes of `slices`, (slices, 3, X, Y), or zeros."""
+        fine, coarse = network_grid(self.spacing_mm), self.teacher_grid
+        if field_mm is None:
+            return np.zeros((len(slices), 3, *coarse.shape[:2]), np.float32)
+        last = coarse.shape[2] - 1
+        heights = coarse.to_voxel(fine.to_world(np.outer(slices, [0, 0, 1])))[:, 2].clip(0, last)
+        below = np.minimum(heights.astype(int), last - 1)
+        lower, upper = field_mm[..., below], field_mm[..., below + 1]
+        return np.moveaxis(lower + (heights - below) * (upper - lower), -1, 0).astype(np.float32)
 
 
 def slice_stack(spacing_mm: float) -> FixedImage:

@@ -177,6 +177,8 @@ class Run(Parser):
             f"{content['global_step']} steps on {self.trainer.world_size} {hardware} device(s). The first "
             f"process spent {spent['cpu_seconds'] / 60:.1f} minutes of processor time on them."
         )
+        if self.datamodule.workers:
+            compute += " That includes its loader's workers."
         # The config's card, which may be newer than the checkpoint's.
         card = {**self.recipe["card"], "compute": compute, **card}
         export_checkpoint(self.checkpoint, self.output, card, self.model.network.state_dict())

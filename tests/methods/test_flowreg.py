@@ -21,7 +21,9 @@ from clinmorph.methods.flowreg.inputs import affine_in_world, as_levels, contras
 from clinmorph.methods.flowreg.solve import flowreg, least_area_ratios, unfolded
 from clinmorph.methods.options import Options
 from clinmorph.networks.flowreg import FlowRegA, FlowRegO, warp_slices
-from lightning_modules.flowreg import warp_affine
+from data_prep.cohort import Cohort
+from lightning_modules.flowreg import FlowRegOModule, warp_affine
+from lightning_modules.flowreg_data import AxialSlices
 from lightning_modules.train import Run
 
 CONFIGS = Path(__file__).resolve().parents[2] / "configs"
@@ -191,3 +193,25 @@ def test_a_full_size_config_takes_a_step(name, demo, tmp_path):
     assert loss.isfinite()
     assert not torch.equal(last, before)
     assert run.model.input_shape[1:3] == (256, 256)
+
+
+def test_the_flow_that_undoes_the_teachers_field_is_nearest_to_it(rng):
+    """The teacher shears the scan along x by a tenth of its height, so each slice has another answer."""
+    data = AxialSlices([Cohort("unused")], slices=3)
+    module = FlowRegOModule(FlowRegO(0.01), teacher_weight=1.0)
+    grid, field_mm = module.atlas.grid, np.zeros((3, *data.teacher_grid.shape), np.float32)
+    field_mm[0] = 0.1 * data.teacher_grid.points_mm()[..., 2]
+    full = np.full(grid.shape, 255, np.uint8)
+    sample = {"image": as_levels(module.atlas.image), "confidence": full, "classes": full}
+    batch = torch.utils.data.default_collate([data.example(sample | {"teacher_mm": field_mm}, rng)])
+    heights_mm = torch.tensor(grid.points_mm()[0, 0, batch["slices"][0], 2], dtype=torch.float32)
+
+    def distance_mm(error_mm):
+        flow = torch.zeros(3, 2, *grid.shape[:2])
+        flow[:, 0] = (error_mm - 0.1 * heights_mm[:, None, None]) / 2
+        module.network.flows = lambda pair: [flow]
+        return float(module.losses(batch)["teacher"])
+
+    softness_mm = 0.5
+    assert distance_mm(0) == pytest.approx(softness_mm, abs=1e-3)
+    assert distance_mm(3) == pytest.approx(np.hypot(3, softness_mm), abs=1e-3)
