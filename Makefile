@@ -41,6 +41,7 @@ $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet torch==2.13.0
 	$(BIN)/pip install --quiet --editable .
+	$(BIN)/python -m compileall -q clinmorph
 	touch $@
 
 $(VENV)/.installed-test: $(VENV)/.installed

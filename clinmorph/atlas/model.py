@@ -9,7 +9,9 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from isal import igzip
+from isal import igzip, isal_zlib
+from nibabel.spatialimages import HeaderDataError
+from nibabel.wrapstruct import WrapStructError
 
 from clinmorph.atlas.labels import TISSUES, tissue_classes
 from clinmorph.errors import InputError
@@ -17,7 +19,7 @@ from clinmorph.geometry import Grid, Mapping, Scan, resample_labels
 from clinmorph.geometry.sampling import resample_likeliest_labels
 from clinmorph.io import read_labels, read_scan, write_image
 from clinmorph.io.atomic import whole_folder
-from clinmorph.runtime.parallel import run_ranges
+from clinmorph.runtime.parallel import kernel, run_ranges
 
 FORMAT_VERSION = 1
 SHIPPED_FOLDER = Path(__file__).parent / "data"
@@ -95,33 +97,55 @@ def _read_atlas(folder: Path) -> Atlas:
     try:
         manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
         version, names = manifest["format_version"], manifest["label_names"]
-        content = igzip.decompress((folder / "probabilities.nii.gz").read_bytes())
-    except (OSError, EOFError, ValueError, KeyError) as error:
+        stored = _read_probabilities(folder / "probabilities.nii.gz")
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        KeyError,
+        isal_zlib.error,
+        HeaderDataError,
+        WrapStructError,
+    ) as error:
         raise InputError(f"{folder} is not a whole atlas from `clinmorph atlas build`: {error}") from error
     if version > FORMAT_VERSION:
         raise InputError(f"{folder} has atlas format {version}, which needs a newer clinmorph.")
     image, labels = read_scan(folder / "image.nii.gz"), read_labels(folder / "labels.nii.gz")[0]
-    tissues = np.asarray(nib.Nifti1Image.from_bytes(content).dataobj)
-    shapes_fit = tissues.shape == (*labels.shape, len(TISSUES)) and labels.shape == image.grid.shape
-    if not shapes_fit or not labels.dtype == tissues.dtype == np.uint8:
+    shapes_fit = stored.shape[::-1] == (*labels.shape, len(TISSUES)) and labels.shape == image.grid.shape
+    if not shapes_fit or labels.dtype != np.uint8:
         raise InputError(f"{folder} is damaged: its image, labels and probabilities do not belong together.")
+    tissues = np.empty(stored.shape[::-1], np.uint8)
+    run_ranges(_reverse_axes, tissues.shape[1], stored, tissues)
     return Atlas(
         image=image,
         labels=labels,
         label_names={int(label): name for label, name in names.items()},
-        tissues=_classes_adjacent(tissues),
+        tissues=tissues,
         image_path=folder / "image.nii.gz",
         labels_path=folder / "labels.nii.gz",
     )
 
 
-def _classes_adjacent(stored: np.ndarray) -> np.ndarray:
-    """A C-ordered copy, made plane by plane: in one go it misses the cache at every byte."""
-    ordered = np.empty(stored.shape, np.uint8)
+def _read_probabilities(path: Path) -> np.ndarray:
+    """With the axes reversed, as they are stored. Unpacked in place: each copy of 34 MB shows in a run."""
+    with igzip.open(path) as file:
+        image = nib.Nifti1Image.from_stream(file)
+        proxy: Any = image.dataobj
+        if (proxy.dtype, proxy.slope, proxy.inter) != (np.uint8, 1, 0):
+            raise ValueError("its probabilities are not plain bytes")
+        stored = np.empty(image.shape[::-1], np.uint8)
+        file.seek(proxy.offset)
+        # The last read reaches the checksum.
+        if file.readinto(stored.reshape(-1)) != stored.size or file.read(1):
+            raise ValueError("its probabilities have the wrong length")
+    return stored
 
-    def copy_planes(start: int, stop: int) -> None:
-        for plane in range(start, stop):
-            ordered[:, plane] = stored[:, plane].copy("F")
 
-    run_ranges(copy_planes, stored.shape[1])
-    return ordered
+@kernel
+def _reverse_axes(start: int, stop: int, stored: np.ndarray, out: np.ndarray) -> None:
+    """In an order that stays in the cache, as NumPy's copy does not."""
+    for j in range(start, stop):
+        for k in range(out.shape[2]):
+            for i in range(out.shape[0]):
+                for tissue in range(len(TISSUES)):
+                    out[i, j, k, tissue] = stored[tissue, k, j, i]

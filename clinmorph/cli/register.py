@@ -9,7 +9,6 @@ from clinmorph.cli.choices import ItsSeries, ItsVolume, Series, Volume
 from clinmorph.cli.many_scans import register_many
 from clinmorph.cli.one_scan import register_one
 from clinmorph.errors import InputError
-from clinmorph.runtime.lean_imports import import_leanly
 
 
 def register(
@@ -105,7 +104,6 @@ def register(
         "device": device,
         "seed": seed,
     }
-    import_leanly()
     from clinmorph.io.cohorts import is_one_scan
 
     if len(scans) == 1 and is_one_scan(scans[0]):

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 from clinmorph.geometry.grid import Grid
 from clinmorph.runtime.parallel import kernel, run_ranges
 
+_LEAST_SHARED_VALUES = 500_000  # fewer are done before another thread has woken
+
 
 class Banded:
     """A matrix whose rows are short runs of weights, ready to be applied along an array's axis."""
@@ -26,7 +28,11 @@ class Banded:
         out = np.empty((*array.shape[:axis], rows, *array.shape[axis + 1 :]), np.float32)
         inner = int(np.prod(array.shape[axis + 1 :]))
         source, target = array.reshape(-1, columns, inner), out.reshape(-1, inner)
-        run_ranges(_filter_rows, len(target), source, self.matrix, self.first, self.stop, target)
+        arguments = source, self.matrix, self.first, self.stop, target
+        if max(array.size, out.size) < _LEAST_SHARED_VALUES:
+            _filter_rows(0, len(target), *arguments)
+        else:
+            run_ranges(_filter_rows, len(target), *arguments)
         return out
 
 

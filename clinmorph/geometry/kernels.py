@@ -5,6 +5,7 @@ Points are (N, 3) float64. `to_voxel` is a 4x4 world-to-voxel matrix.
 
 import numpy as np
 
+from clinmorph.runtime import lanes
 from clinmorph.runtime.parallel import inline_kernel, kernel
 
 
@@ -74,11 +75,25 @@ def _trilinear(v: np.ndarray, bx: tuple, by: tuple, bz: tuple, channel: int) -> 
 @inline_kernel
 def _vector_at(field: np.ndarray, to_voxel: np.ndarray, px: float, py: float, pz: float) -> tuple:
     x, y, z = apply_matrix(to_voxel, px, py, pz)
-    bx, by, bz = bracket(x, field.shape[0]), bracket(y, field.shape[1]), bracket(z, field.shape[2])
+    nx, ny, nz, _ = field.shape
+    bx, by, bz = bracket(x, nx), bracket(y, ny), bracket(z, nz)
+    (i0, i1, wx), (j0, j1, wy), (k0, _, wz) = bx, by, bz
+    first = ((np.int64(i0) * ny + np.int64(j0)) * nz + np.int64(k0)) * 3
+    step_x, step_y = np.int64(i1 - i0) * ny * nz * 3, np.int64(j1 - j0) * nz * 3
+    if first + step_x + step_y + lanes.WIDTH > field.size:
+        return (
+            _trilinear(field, bx, by, bz, 0),
+            _trilinear(field, bx, by, bz, 1),
+            _trilinear(field, bx, by, bz, 2),
+        )
+    # One load holds a vector and the next along z. At the end of a row, that one's weight is 0.
+    near = _lerp(lanes.load(field, first), lanes.load(field, first + step_y), wy)
+    far = _lerp(lanes.load(field, first + step_x), lanes.load(field, first + step_x + step_y), wy)
+    pair = _lerp(near, far, wx)
     return (
-        _trilinear(field, bx, by, bz, 0),
-        _trilinear(field, bx, by, bz, 1),
-        _trilinear(field, bx, by, bz, 2),
+        _lerp(lanes.lane(pair, 0), lanes.lane(pair, 3), wz),
+        _lerp(lanes.lane(pair, 1), lanes.lane(pair, 4), wz),
+        _lerp(lanes.lane(pair, 2), lanes.lane(pair, 5), wz),
     )
 
 

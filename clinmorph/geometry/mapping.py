@@ -154,14 +154,18 @@ class Mapping:
         """
         self._check_dimension(grid.ndim)
         nx, ny, nz = kernels.lift_shape(grid.shape)
-        to_world = kernels.lift_matrix(grid.affine)
+        to_world, steps = kernels.lift_matrix(grid.affine), list(self._steps)
+        while steps and isinstance(steps[0], _Affine):
+            to_world = steps[0].matrix @ to_world
+            del steps[0]
         planes_a_block = max(1, _POINTS_A_BLOCK // (ny * nz))
 
         def visit_planes(start: int, stop: int) -> None:
             for first in range(start, stop, planes_a_block):
                 last = min(first + planes_a_block, stop)
                 points = kernels.grid_points(first, last, ny, nz, to_world)
-                self._move(points)
+                for step in steps:
+                    step.move(points)
                 use(points, slice(first * ny * nz, last * ny * nz))
 
         run_ranges(visit_planes, nx)

@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 from numba import config
 from numba.core.caching import CompileResultCacheImpl, FunctionCache, NullCache
+from numba.core.runtime import rtsys
 from numba.extending import is_jitted
 
 
@@ -32,9 +33,12 @@ class KernelCache(NullCache):
         _file_digest(self._source)  # now: an upgrade may replace the file while this process runs
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        # Numba's public `load_overload` first imports its whole compiler and SciPy, half a second's work.
+        # Machine code needs only the runtime.
+        rtsys.initialize(context)
         for folder in _folders(self._source.parent):
             with suppress(OSError):
-                if (compiled := self._in(folder).load_overload(signature, context)) is not None:
+                if (compiled := self._in(folder)._load_overload(signature, context)) is not None:
                     return compiled
         return None
 

@@ -1,12 +1,15 @@
+import gzip
 import json
+import shutil
 
+import nibabel as nib
 import numpy as np
 import pytest
 
 from clinmorph import InputError
 from clinmorph.atlas import load_atlas
 from clinmorph.atlas.labels import TISSUES, merge_white_matter, tissue_classes
-from clinmorph.atlas.model import save_atlas
+from clinmorph.atlas.model import SHIPPED_FOLDER, save_atlas
 from clinmorph.atlas_building.build import build_atlas, training_cases
 from clinmorph.evaluation.overlap import dice
 from clinmorph.geometry import Grid, Mapping, Scan, resample, resample_labels
@@ -67,3 +70,25 @@ def test_a_cohort_without_labels_is_refused(tmp_path, run_cli, rng):
         write_image(tmp_path / f"{name}.nii", rng.random((4, 4, 4)), Grid.centred((4, 4, 4), 1.0))
     status, _, error = run_cli("atlas", "build", tmp_path, "-o", tmp_path / "atlas")
     assert (status, "no labels" in error, (tmp_path / "atlas").exists()) == (2, True, False)
+
+
+@pytest.mark.parametrize("damage", ["cut short", "a byte changed", "no image", "too few voxels"])
+def test_damaged_probabilities_are_refused(tmp_path, damage):
+    folder = shutil.copytree(SHIPPED_FOLDER, tmp_path / "atlas")
+    path = folder / "probabilities.nii.gz"
+    content = path.read_bytes()
+    path.write_bytes(
+        {
+            "cut short": lambda: content[:-2000],
+            "a byte changed": lambda: content[:-6] + bytes([content[-6] ^ 1]) + content[-5:],
+            "no image": lambda: gzip.compress(b"text"),
+            "too few voxels": lambda: gzip.compress(gzip.decompress(content)[:9000]),
+        }[damage]()
+    )
+    with pytest.raises(InputError, match="not a whole atlas"):
+        load_atlas(folder)
+
+
+def test_the_probabilities_are_those_that_nibabel_reads():
+    expected = np.asarray(nib.load(SHIPPED_FOLDER / "probabilities.nii.gz").dataobj)
+    assert np.array_equal(load_atlas().tissues, expected)

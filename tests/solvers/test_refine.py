@@ -113,3 +113,13 @@ def test_voxels_without_weight_have_no_effect(bent_pair):
         for data in (scan.data, np.where(weights, scan.data, 50))
     )
     np.testing.assert_allclose(clean(scan.grid.points_mm()), spoiled(scan.grid.points_mm()), atol=1e-3)
+
+
+def test_the_halves_of_a_problem_average_to_the_whole(rng):
+    problem, coefficients = random_problem(rng)
+    losses, gradients = zip(
+        *(CompiledObjective(half)(coefficients) for half in problem.halves()), strict=True
+    )
+    expected_loss, expected_gradient = TorchObjective(problem, "cpu")(coefficients)
+    assert np.mean(losses) == pytest.approx(expected_loss, rel=1e-4)
+    np.testing.assert_allclose(np.mean(gradients, axis=0), expected_gradient, rtol=1e-3, atol=2e-6)

@@ -1,5 +1,7 @@
 """`--method auto`: classify the acquired slices' tissue, then match tissue and intensity to the atlas."""
 
+from functools import partial
+
 import numpy as np
 
 from clinmorph.atlas import Atlas
@@ -14,10 +16,11 @@ from clinmorph.methods.options import Options
 from clinmorph.runtime.stopwatch import timed
 from clinmorph.solvers.refinement.fit import Level, Tissues, refine
 
+_Level = partial(Level, alternate=True)
 LEVELS = (
-    Level(10, voxel_mm=4.0, steps=50, step_mm=1.5, smoothness=2.0, window_mm=20, intensity=0, tissue=3.0),
-    Level(6, voxel_mm=2.5, steps=40, step_mm=1.0, smoothness=2.8, window_mm=12, intensity=1.0, tissue=5.0),
-    Level(4, voxel_mm=1.5, steps=25, step_mm=0.7, smoothness=1.6, window_mm=8, intensity=2.0, tissue=4.5),
+    _Level(10, voxel_mm=4.0, steps=36, step_mm=2.0, smoothness=2.0, window_mm=20, intensity=0, tissue=3.0),
+    _Level(6, voxel_mm=2.5, steps=28, step_mm=1.2, smoothness=2.8, window_mm=12, intensity=1.0, tissue=5.0),
+    _Level(4, voxel_mm=1.5, steps=20, step_mm=0.8, smoothness=1.6, window_mm=8, intensity=2.0, tissue=4.5),
 )
 # The ventricles vary most in size, and would otherwise yield to the smoothness of all about them. Cortical
 # folds have no match in an atlas, and following them makes the mapping depend on contrast and lesions.

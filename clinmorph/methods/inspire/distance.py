@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from clinmorph.runtime import lanes
+from clinmorph.runtime.lanes import Lanes
 from clinmorph.runtime.parallel import inline_kernel, kernel
-from clinmorph.solvers import lanes
-from clinmorph.solvers.lanes import Lanes
 
 ALPHA_SAMPLES = 7
 GOLDEN_STEP = (5**0.5 - 1) / 2

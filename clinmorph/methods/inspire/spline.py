@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from clinmorph.geometry.filters import Banded, filter_axes
+from clinmorph.runtime import lanes
+from clinmorph.runtime.lanes import Lanes
 from clinmorph.runtime.parallel import inline_kernel, kernel
-from clinmorph.solvers import lanes
-from clinmorph.solvers.lanes import Lanes
 
 
 class Spline(NamedTuple):

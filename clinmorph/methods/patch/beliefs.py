@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from clinmorph.runtime import lanes
+from clinmorph.runtime.lanes import Lanes
 from clinmorph.runtime.parallel import inline_kernel, kernel, run_ranges
-from clinmorph.solvers import lanes
-from clinmorph.solvers.lanes import Lanes
 
 # Messages stay above exp(-20), so that a product of 26 fits a float64.
 _HIGHEST_EDGE_COST = 20.0

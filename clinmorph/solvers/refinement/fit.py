@@ -34,7 +34,10 @@ _WEIGHT_BETWEEN_TARGET_SLICES = 0.25
 
 @dataclass(frozen=True)
 class Level:
-    """One scale of the fit. `intensity`, `tissue` and `smoothness` weight the three terms."""
+    """One scale of the fit. `intensity`, `tissue` and `smoothness` weight the three terms.
+
+    With `alternate`, each step sees one of the problem's two `halves`, and momentum joins them.
+    """
 
     knot_spacing_mm: float
     voxel_mm: float
@@ -44,6 +47,7 @@ class Level:
     window_mm: float = 9.0
     intensity: float = 1.0
     tissue: float = 0.0
+    alternate: bool = False
 
 
 @dataclass(frozen=True)
@@ -98,7 +102,8 @@ def refine(
         if number:
             spline = spline.refitted(scan.grid, level.knot_spacing_mm)
         problem = make_problem(scan, atlas, affine, spline, level, tissues, stripped)
-        _descend(_objective(problem, device), spline.coefficients, level)
+        parts = problem.halves() if level.alternate else [problem]
+        _descend([_objective(part, device) for part in parts], spline.coefficients, level)
     return unfolded(*spline.field(scan.grid)).then(affine)
 
 
@@ -219,12 +224,12 @@ def _objective(problem: Problem, device: str) -> Objective:
     return TorchObjective(problem, device)
 
 
-def _descend(objective: Objective, coefficients: np.ndarray, level: Level) -> None:
+def _descend(objectives: Sequence[Objective], coefficients: np.ndarray, level: Level) -> None:
     values = coefficients.reshape(-1, 3)
     moments = np.zeros((len(values), 4), np.float32)
     floor = 0.0
     for step in range(level.steps):
-        gradient = objective(coefficients)[1].reshape(-1, 3)
+        gradient = objectives[step % len(objectives)](coefficients)[1].reshape(-1, 3)
         # Without a floor, Adam moves knots that see only noise as fast as any other.
         floor = floor or 0.5 * float(np.sqrt(3 * np.square(gradient).mean())) + 1e-12
         step_mm = level.step_mm * min(1.0, 2 * (1 - step / level.steps))

@@ -1,4 +1,4 @@
-"""The refinement's compiled inner loops. `refine_torch.py` states the same objective in plain PyTorch.
+"""The refinement's compiled inner loops. `torch_objective.py` states the same objective in plain PyTorch.
 
 `placement` is a (3, 7) matrix that gives an atlas voxel position from (i, j, k, 1, ux, uy, uz): a
 voxel of the scan's working grid and its displacement.
@@ -7,10 +7,11 @@ voxel of the scan's working grid and its displacement.
 import numpy as np
 
 from clinmorph.geometry.kernels import bracket
+from clinmorph.runtime import lanes
 from clinmorph.runtime.parallel import inline_kernel, kernel
 from clinmorph.solvers.affine.kernels import value_and_slopes
 
-CLASS_COUNT = 16  # known when compiling, so that the loop over classes becomes vector instructions
+CLASS_COUNT = lanes.WIDTH  # a voxel's classes are one vector
 VARIANCE_FLOOR = 0.03**2
 SMALLEST_VOLUME_RATIO = 0.05  # the folding penalty starts below this
 FOLDING_WEIGHT = 250.0
@@ -144,28 +145,31 @@ def correlation_gradient(
 
 
 @inline_kernel
-def _class_errors(
-    atlas: np.ndarray, corners: tuple, fractions: tuple, scan: np.ndarray, at: np.uint64, emphasis: np.ndarray
-) -> tuple:
-    c000, c001, c010, c011, c100, c101, c110, c111 = corners
-    wx, wy, wz = fractions
-    loss = dx = dy = dz = np.float32(0)
-    for n in range(CLASS_COUNT):
-        c = np.uint64(n)
-        v000, v010 = np.float32(atlas[c000 + c]), np.float32(atlas[c010 + c])
-        v100, v110 = np.float32(atlas[c100 + c]), np.float32(atlas[c110 + c])
-        d00, d01 = np.float32(atlas[c001 + c]) - v000, np.float32(atlas[c011 + c]) - v010
-        d10, d11 = np.float32(atlas[c101 + c]) - v100, np.float32(atlas[c111 + c]) - v110
-        v00, v01, v10, v11 = v000 + wz * d00, v010 + wz * d01, v100 + wz * d10, v110 + wz * d11
-        v0, v1 = v00 + wy * (v01 - v00), v10 + wy * (v11 - v10)
-        d0, d1 = d00 + wy * (d01 - d00), d10 + wy * (d11 - d10)
-        error = v0 + wx * (v1 - v0) - np.float32(scan[at + c])
-        pull = emphasis[c] * error
-        loss += pull * error
-        dx += pull * (v1 - v0)
-        dy += pull * (v01 - v00 + wx * (v11 - v10 - v01 + v00))
-        dz += pull * (d0 + wx * (d1 - d0))
-    return loss, dx, dy, dz
+def _along_z(atlas: np.ndarray, low: int, step: int, weight: float) -> tuple:
+    """The classes between two voxels, and their slopes."""
+    first = lanes.load_bytes(atlas, low)
+    slopes = lanes.load_bytes(atlas, low + step) - first
+    return first + weight * slopes, slopes
+
+
+@inline_kernel
+def _classes_and_slopes(atlas: np.ndarray, x: float, y: float, z: float) -> tuple:
+    nx, ny, nz, _ = atlas.shape
+    (i0, i1, wx), (j0, j1, wy), (k0, k1, wz) = bracket(x, nx), bracket(y, ny), bracket(z, nz)
+    first = ((np.int64(i0) * ny + np.int64(j0)) * nz + np.int64(k0)) * CLASS_COUNT
+    step_x, step_y = np.int64(i1 - i0) * ny * nz * CLASS_COUNT, np.int64(j1 - j0) * nz * CLASS_COUNT
+    step_z = np.int64(k1 - k0) * CLASS_COUNT
+    # Thick slices stride through the atlas, so the processor cannot guess the next rows by itself.
+    for ahead in (first + 3 * step_y, first + 3 * step_y + step_x):
+        lanes.prefetch(atlas, ahead)
+        lanes.prefetch(atlas, ahead + step_z)
+    v00, d00 = _along_z(atlas, first, step_z, wz)
+    v01, d01 = _along_z(atlas, first + step_y, step_z, wz)
+    v10, d10 = _along_z(atlas, first + step_x, step_z, wz)
+    v11, d11 = _along_z(atlas, first + step_x + step_y, step_z, wz)
+    e0, e1 = v01 - v00, v11 - v10
+    v0, v1, d0, d1 = v00 + wy * e0, v10 + wy * e1, d00 + wy * (d01 - d00), d10 + wy * (d11 - d10)
+    return v0 + wx * (v1 - v0), v1 - v0, e0 + wx * (e1 - e0), d0 + wx * (d1 - d0)
 
 
 @kernel
@@ -181,30 +185,26 @@ def tissue_mismatch(
     gradient: np.ndarray,
 ) -> float:
     """Return the weighted squared difference of uint8 class probabilities, and add its gradient."""
-    nx, ny, nz, _ = atlas.shape
-    flat_atlas, flat_scan = atlas.reshape(-1), scan.reshape(-1)
-    stride_z = np.uint64(CLASS_COUNT)
-    stride_y = stride_z * np.uint64(nz)
-    stride_x = stride_y * np.uint64(ny)
-    total, zero = 0.0, np.float32(0)
+    _, ny, nz = shares.shape
+    total, zero, weights = 0.0, np.float32(0), lanes.load(emphasis, 0)
     for i in range(start, stop):
-        for j in range(shares.shape[1]):
-            for k in range(shares.shape[2]):
+        losses = zero * weights
+        for j in range(ny):
+            for k in range(nz):
                 if shares[i, j, k] == 0:
                     continue
                 x, y, z = _position(placement, displacement, i, j, k)
-                (i0, i1, wx), (j0, j1, wy), (k0, k1, wz) = bracket(x, nx), bracket(y, ny), bracket(z, nz)
-                a, b = i0 * stride_x + j0 * stride_y, i0 * stride_x + j1 * stride_y
-                c, d = i1 * stride_x + j0 * stride_y, i1 * stride_x + j1 * stride_y
-                low, high = k0 * stride_z, k1 * stride_z
-                corners = (a + low, a + high, b + low, b + high, c + low, c + high, d + low, d + high)
-                at = np.uint64(((i * shares.shape[1] + j) * shares.shape[2] + k) * CLASS_COUNT)
-                loss, dx, dy, dz = _class_errors(flat_atlas, corners, (wx, wy, wz), flat_scan, at, emphasis)
-                dx, dy, dz = dx if x > 0 else zero, dy if y > 0 else zero, dz if z > 0 else zero
+                classes, along_x, along_y, along_z = _classes_and_slopes(atlas, x, y, z)
+                errors = classes - lanes.load_bytes(scan, ((i * ny + j) * nz + k) * CLASS_COUNT)
                 share = shares[i, j, k] * np.float32(1 / 255**2)
-                total += share * loss
+                pulls = weights * errors
+                losses = losses + share * pulls * errors
+                dx = lanes.total(pulls * along_x) if x > 0 else zero
+                dy = lanes.total(pulls * along_y) if y > 0 else zero
+                dz = lanes.total(pulls * along_z) if z > 0 else zero
                 for axis in range(3):
                     gradient[i, j, k, axis] += (share + share) * _by_displacement(placement, axis, dx, dy, dz)
+        total += lanes.total(losses)
     return total
 
 

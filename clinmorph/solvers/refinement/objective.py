@@ -1,6 +1,6 @@
 """What one level of the refinement minimises, and its evaluation by the compiled kernels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -46,6 +46,23 @@ class Problem:
     smoothness: float
     intensity: IntensityTerm | None
     tissues: tuple[TissueTerm, ...] = ()
+
+    def halves(self) -> list["Problem"]:
+        """Two problems whose mean is this one, at half its cost.
+
+        Tissues are dealt out like a chessboard. The intensities' windows need every voxel, so they go whole.
+        """
+        nx, ny, _ = map(len, self.bases)
+        squares = np.add.outer(np.arange(nx), np.arange(ny))[..., None] % 2
+        first, second = (
+            tuple(replace(term, shares=2 * term.shares * (squares == colour)) for term in self.tissues)
+            for colour in (0, 1)
+        )
+        doubled = self.intensity and replace(self.intensity, shares=2 * self.intensity.shares)
+        return [
+            replace(self, intensity=doubled, tissues=first),
+            replace(self, intensity=None, tissues=second),
+        ]
 
 
 class CompiledObjective:

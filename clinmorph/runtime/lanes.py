@@ -84,6 +84,20 @@ def load(_: Any, array: Any, offset: Any) -> Any:
 
 
 @_intrinsic
+def load_bytes(_: Any, array: Any, offset: Any) -> Any:
+    """Sixteen values of a uint8 array."""
+    if array.dtype != types.uint8 or array.layout != "C":
+        raise TypeError(f"Bytes come from a C-contiguous uint8 array, not {array}.")
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+        run = builder.load(builder.bitcast(first, ir.VectorType(ir.IntType(8), WIDTH).as_pointer()), align=1)
+        return builder.uitofp(run, _VECTOR)
+
+    return _LANES(array, types.intp), build
+
+
+@_intrinsic
 def load_tile(_: Any, array: Any, offset: Any, stride: Any) -> Any:
     """Four runs of four values, `stride` apart."""
 
@@ -95,6 +109,21 @@ def load_tile(_: Any, array: Any, offset: Any, stride: Any) -> Any:
         return _shuffle(builder, halves[0], halves[1], [*range(WIDTH)])
 
     return _LANES(array, types.intp, types.intp), build
+
+
+@_intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Ask for an element that is needed soon. An offset outside the array does no harm."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        element = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for_reading, keep, of_data = _INDEX(0), _INDEX(3), _INDEX(1)
+        builder.call(function, [builder.bitcast(element, cgutils.voidptr_t), for_reading, keep, of_data])
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), build
 
 
 @_intrinsic
@@ -197,6 +226,14 @@ def column_sums(_: Any, lanes: Any) -> Any:
         return context.make_tuple(builder, signature.return_type, parts)
 
     return types.UniTuple(types.float32, 4)(_LANES), build
+
+
+@_intrinsic
+def lane(_: Any, lanes: Any, place: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.extract_element(*values)
+
+    return types.float32(_LANES, types.intp), build
 
 
 @_intrinsic
