@@ -44,9 +44,13 @@ class Outcome:
     peak_bytes: int
 
 
-def run_process(command: Sequence[str | Path], threads: int) -> tuple[float, int]:
-    """The wall-clock seconds and the peak resident bytes of a command."""
-    environment = os.environ | {"OMP_NUM_THREADS": str(threads), "PYTHONPATH": str(CHECKOUT)}
+def run_process(command: Sequence[str | Path], threads: int, source: Path = CHECKOUT) -> tuple[float, int]:
+    """The wall-clock seconds and the peak resident bytes of a command, which imports from `source`."""
+    environment = os.environ | {
+        "OMP_NUM_THREADS": str(threads),
+        "PYTHONPATH": str(source),
+        "PYTHONSAFEPATH": "1",
+    }
     done = subprocess.run(
         [sys.executable, "-S", "-c", _MEASURE, *command], env=environment, capture_output=True, text=True
     )

@@ -1,19 +1,19 @@
 """Where the default pipeline's time goes, and how it scales: `python -m benchmarks.speed`."""
 
 import argparse
+import compileall
 import json
-import os
+import shutil
 import sys
 import tempfile
 import time
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 
 import clinmorph
 from benchmarks.datasets import DEFAULT_DATA, load_cases
-from benchmarks.runners import run_process
+from benchmarks.runners import CHECKOUT, run_process
 from clinmorph.geometry import resample
 from clinmorph.io import read_scan, write_image
 
@@ -24,7 +24,11 @@ def main() -> None:
     path = load_cases("clinical", data=parser.parse_args().data)[0].image
     scan = read_scan(path)
     fine = scan.grid.with_spacing((0.5, 0.5, scan.grid.spacing_mm[2] / 3.1))
-    with tempfile.TemporaryDirectory() as scratch, patch.dict(os.environ, NUMBA_CACHE_DIR=scratch):
+    with tempfile.TemporaryDirectory() as scratch:
+        source = Path(scratch)  # as installed: with its byte code, and no kernel compiled
+        for name in ("clinmorph", "bundles"):
+            shutil.copytree(CHECKOUT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+        compileall.compile_dir(source, quiet=1)
         out, large = Path(scratch) / "out", Path(scratch) / "large.nii.gz"
         write_image(large, resample(scan.data, scan.grid, fine).astype(np.int16), fine)
         print("| Run | Seconds | Peak GB |\n|---|---|---|")
@@ -36,7 +40,7 @@ def main() -> None:
             (f"0.5 mm pixels and {np.prod(fine.shape) / scan.data.size:.0f} times the voxels", large, 2, 3),
         ):
             command = [sys.executable, "-m", "clinmorph", "register", str(image), "-o", str(out)]
-            seconds, peak = np.median([run_process(command, threads) for _ in range(repeats)], axis=0)
+            seconds, peak = np.median([run_process(command, threads, source) for _ in range(repeats)], axis=0)
             stages[name] = json.loads((out / "result.json").read_text())["seconds"]
             print(f"| {name} | {seconds:.1f} | {peak / 1e9:.2f} |")
         times = []
