@@ -1,6 +1,7 @@
 """The default on sick brains: `python -m benchmarks.sick [volumes visits gliomas tumour infarcts stroke]`."""
 
 import argparse
+import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,7 +17,8 @@ from benchmarks.scoring import brain_distances_mm
 from benchmarks.synthetic import gliomas
 from clinmorph import Registration
 from clinmorph.atlas.labels import VENTRICLE_IDS
-from clinmorph.geometry import resample, resample_labels
+from clinmorph.evaluation.overlap import dice
+from clinmorph.geometry import Mapping, resample, resample_labels
 from clinmorph.geometry.filters import smooth
 from clinmorph.io import read_labels, write_image
 from clinmorph.io.cohorts import read_cohort
@@ -44,46 +46,51 @@ def _registered(setting: Setting, path: Path) -> Registration:
 
 
 def volumes(setting: Setting) -> None:
-    print("| Raw clinical scans | Scans | Ventricle Dice | Error of ventricle volume |\n|---|---|---|---|")
+    """The masks were drawn on the FLAIR. The last column first aligns the other sequences to it."""
+    print("| Raw clinical scans | Scans | Ventricle Dice | Error of ventricle volume | Dice, once aligned |")
+    print("|---|---|---|---|---|")
     for contrast, table in (("FLAIR", "cohort.csv"), ("T1", "cohort_T1w.csv"), ("T2", "cohort_T2w.csv")):
         scores = []
         for case in read_cohort(setting.data / "golghasht" / table):
-            found = _ventricles(_registered(setting, case.image))
-            true = read_labels(case.files["ventricles"])[0] > 0
-            scores.append(
-                (2 * (found & true).sum() / (found.sum() + true.sum()), found.sum() / true.sum() - 1)
-            )
-        dice, error = np.mean(scores, axis=0)
-        print(f"| {contrast} | {len(scores)} | {dice:.3f} | {error:+.0%} |")
+            result, true = _registered(setting, case.image), read_labels(case.files["ventricles"])[0] > 0
+            flair = _registered(setting, case.image.with_name(re.sub("T[12]w", "FLAIR", case.image.name)))
+            aligned = result.atlas.labels_on(flair.scan.grid, _by_way_of(flair, result))
+            found, on_flair = _ventricles(result), np.isin(aligned, VENTRICLE_IDS)
+            scores.append((dice(found, true), found.sum() / true.sum() - 1, dice(on_flair, true)))
+        stored, error, once_aligned = np.mean(scores, axis=0)
+        print(f"| {contrast} | {len(scores)} | {stored:.3f} | {error:+.0%} | {once_aligned:.3f} |")
 
 
 def visits(setting: Setting) -> None:
-    print("| One visit's FLAIR against its other sequences | Pairs | Mean distance, mm |\n|---|---|---|")
+    print("| One visit's FLAIR against its other sequences | Pairs | Mean distance, mm | Once aligned |")
+    print("|---|---|---|---|")
     for title, folder in (("MS", "golghasht"), ("A tumour", "tumour")):
-        distances_mm = [
-            brain_distances_mm(_registered(setting, flair), _registered(setting, other).mapping).mean()
-            for flair in sorted((setting.data / folder).glob("*_FLAIR.nii.gz"))
-            for other in flair.parent.glob(flair.name.replace("FLAIR", "T[12]?"))
-        ]
-        print(f"| {title} | {len(distances_mm)} | {np.mean(distances_mm):.2f} |")
+        distances_mm = []
+        for path in sorted((setting.data / folder).glob("*_FLAIR.nii.gz")):
+            for other_path in path.parent.glob(path.name.replace("FLAIR", "T[12]?")):
+                flair, other = _registered(setting, path), _registered(setting, other_path)
+                mappings = other.mapping, _by_way_of(flair, other)
+                distances_mm.append([brain_distances_mm(flair, one).mean() for one in mappings])
+        stored_mm, aligned_mm = np.mean(distances_mm, axis=0)
+        print(f"| {title} | {len(distances_mm)} | {stored_mm:.2f} | {aligned_mm:.2f} |")
 
 
 def synthetic_gliomas(setting: Setting) -> None:
     statuses: Counter[str] = Counter()
-    wrong, dice = [], []
+    wrong, scores = [], []
     for patient in gliomas(setting.count, setting.seed, setting.data, setting.work):
         result = setting.register(patient.scan)
         found, true = _ventricles(result), np.isin(patient.labels, VENTRICLE_IDS)
         statuses[result.quality.status] += 1
-        dice.append(2 * (found & true).sum() / (found.sum() + true.sum()))
+        scores.append(dice(found, true))
         if patient.lesions[found].mean() > 0.1:
             wrong.append(result.quality.status)
     print(
         "| Synthetic gliomas | Over a tenth of the ventricles in the tumour | Of those, `ok` "
         "| `failed` | Not `ok` | Ventricle Dice |"
     )
-    cells = len(dice), len(wrong), wrong.count("ok"), statuses["failed"], len(dice) - statuses["ok"]
-    print(f"{'|---' * 6}|\n| {' | '.join(map(str, cells))} | {np.mean(dice):.3f} |")
+    cells = len(scores), len(wrong), wrong.count("ok"), statuses["failed"], len(scores) - statuses["ok"]
+    print(f"{'|---' * 6}|\n| {' | '.join(map(str, cells))} | {np.mean(scores):.3f} |")
 
 
 def tumour(setting: Setting) -> None:
@@ -127,10 +134,13 @@ def stroke(setting: Setting) -> None:
     flair = _registered(setting, setting.data / "stroke" / "isles09_FLAIR.nii.gz")
     for contrast in ("DWI", "ADC"):
         other = _registered(setting, setting.data / "stroke" / f"isles09_{contrast}.nii.gz")
-        distance_mm = brain_distances_mm(
-            flair, align_rigid(flair.scan, other.scan).then(other.mapping)
-        ).mean()
+        distance_mm = brain_distances_mm(flair, _by_way_of(flair, other)).mean()
         print(f"| {contrast} | {distance_mm:.2f} | {other.quality.status} |")
+
+
+def _by_way_of(flair: Registration, other: Registration) -> Mapping:
+    """From the FLAIR's points to the atlas's, through a rigid alignment with another sequence."""
+    return flair.mapping if other is flair else align_rigid(flair.scan, other.scan).then(other.mapping)
 
 
 def _ventricles(result: Registration) -> np.ndarray:

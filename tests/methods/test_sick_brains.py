@@ -11,7 +11,7 @@ from clinmorph.atlas.labels import TISSUES, VENTRICLE_IDS, tissue_classes
 from clinmorph.geometry import Mapping, Scan, resample, resample_labels
 from clinmorph.geometry.grid import homogeneous
 from clinmorph.io import read_labels
-from clinmorph.methods.auto.solve import EMPHASIS, LEVELS
+from clinmorph.methods.auto.solve import EMPHASIS, LEVELS, levels_for
 from clinmorph.methods.auto.ventricles import ventricle_odds, ventricle_or_lesion, with_ventricle_odds
 from clinmorph.results.agreement import disagreements
 from clinmorph.results.quality import assess
@@ -91,3 +91,11 @@ def test_a_real_glioblastoma_is_not_taken_for_ventricle(shared_data):
     tumour = read_labels(shared_data / "tumour/upenn03_lesions.nii.gz")[0] > 0
     assert tumour[np.isin(result.labels, VENTRICLE_IDS)].mean() < 0.1
     assert result.quality.status != "failed"
+
+
+def test_only_thin_t1_slices_end_on_a_finer_fit(head):
+    atlas, thick, _ = head
+    thin, start = atlas.image, Mapping.identity()
+    t2_like = replace(thin, data=(thin.data.max() - thin.data) * atlas.brain)
+    assert levels_for(thin, atlas, start)[-1].knot_spacing_mm < LEVELS[-1].knot_spacing_mm
+    assert levels_for(thick, atlas, start) == levels_for(t2_like, atlas, start) == LEVELS

@@ -7,7 +7,7 @@ import numpy as np
 from clinmorph.atlas import Atlas
 from clinmorph.atlas.labels import TISSUES
 from clinmorph.geometry import Mapping, Scan
-from clinmorph.methods.auto.whole_scan import contrast_of
+from clinmorph.methods.auto.whole_scan import contrast_of, tissue_ratios
 from clinmorph.solvers.refinement.fit import Tissues
 
 _VENTRICLES = [index for index, name in enumerate(TISSUES) if "ventricle" in name]
@@ -41,9 +41,9 @@ def corrected_for_contrast(tissues: Tissues, stack: Scan, atlas: Atlas, affine: 
 
 def ventricle_odds(contrast: np.ndarray) -> float:
     """The factor on the odds of ventricle, from a scan's `contrast_of`. It is 1 where fluid is bright."""
-    ventricles, white, cortex, _ = np.maximum(contrast.reshape(4, -1)[:, 1], 1e-3)
-    dark_fluid = np.interp(ventricles / white, (1.0, 1.3), (1, 0))
-    return float(np.interp(white / cortex, (1.03, 1.13), (_ODDS_ON_FLAIR, _ODDS_ON_T1)) ** dark_fluid)
+    fluid, white = tissue_ratios(contrast)
+    dark_fluid = np.interp(fluid, (1.0, 1.3), (1, 0))
+    return float(np.interp(white, (1.03, 1.13), (_ODDS_ON_FLAIR, _ODDS_ON_T1)) ** dark_fluid)
 
 
 def with_ventricle_odds(tissues: Tissues, factor: float) -> Tissues:

@@ -27,6 +27,17 @@ def contrast_of(stack: Scan, atlas: Atlas, affine: Mapping) -> np.ndarray:
     return np.concatenate(levels, dtype=np.float32)
 
 
+def tissue_ratios(contrast: np.ndarray) -> tuple[float, float]:
+    """The ventricles' brightness over white matter's, and white matter's over the cortex's."""
+    ventricles, white, cortex, _ = np.maximum(contrast.reshape(4, -1)[:, 1], 1e-3)
+    return float(ventricles / white), float(white / cortex)
+
+
+def looks_like_t1(contrast: np.ndarray) -> bool:
+    fluid, white = tissue_ratios(contrast)
+    return fluid < 1 and white > 1.13
+
+
 def whole_scan_input(stack: Scan, contrast: np.ndarray, planes: Grid, affine: Mapping) -> np.ndarray:
     """(*planes.shape, 13): the scan mirrored about the atlas's midline, then the contrast at every pixel."""
     channels = np.empty((*planes.shape, 1 + len(contrast)), np.float32)
