@@ -47,7 +47,7 @@ data:
       - {_target_: RandPoseErrord, keys: to_atlas, prob: 0.15, rotation_degrees: 5.0, scaling: 0.07, shift_mm: 5.0}
 checkpoint_steps: 250
 trainer:
-  max_steps: 54000
+  max_steps: 57000
   precision: bf16-mixed
   gradient_clip_val: 2.0
   val_check_interval: 2500
