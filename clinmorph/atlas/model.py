@@ -24,6 +24,7 @@ from clinmorph.runtime.parallel import kernel, run_ranges
 FORMAT_VERSION = 1
 SHIPPED_FOLDER = Path(__file__).parent / "data"
 MANIFEST = "atlas.json"
+_DAMAGE: Any = (OSError, EOFError, ValueError, KeyError, isal_zlib.error, HeaderDataError, WrapStructError)
 
 # The brain's box in MNI152 space, on which the 3D networks work.
 NETWORK_GRID = Grid.centred((80, 96, 80), 2.0, (0.0, -18.0, 8.0))
@@ -98,15 +99,7 @@ def _read_atlas(folder: Path) -> Atlas:
         manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
         version, names = manifest["format_version"], manifest["label_names"]
         stored = _read_probabilities(folder / "probabilities.nii.gz")
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        KeyError,
-        isal_zlib.error,
-        HeaderDataError,
-        WrapStructError,
-    ) as error:
+    except _DAMAGE as error:
         raise InputError(f"{folder} is not a whole atlas from `clinmorph atlas build`: {error}") from error
     if version > FORMAT_VERSION:
         raise InputError(f"{folder} has atlas format {version}, which needs a newer clinmorph.")
@@ -115,7 +108,7 @@ def _read_atlas(folder: Path) -> Atlas:
     if not shapes_fit or labels.dtype != np.uint8:
         raise InputError(f"{folder} is damaged: its image, labels and probabilities do not belong together.")
     tissues = np.empty(stored.shape[::-1], np.uint8)
-    run_ranges(_reverse_axes, tissues.shape[1], stored, tissues)
+    run_ranges(_reverse_axes, labels.shape[1], stored, tissues)
     return Atlas(
         image=image,
         labels=labels,
