@@ -130,8 +130,7 @@ class CohortDataModule(LightningDataModule):
     @classmethod
     def for_cohort(cls, arguments: dict[str, Any], cohort: str) -> dict[str, Any]:
         """A recipe's arguments, changed to train on a user's scans as they are."""
-        # Where workers are spawned, they would run the caller's script again.
-        return {**arguments, "cohorts": [{"path": cohort}], "anatomy": None, "painting": None, "workers": 0}
+        return {**arguments, "cohorts": [{"path": cohort}], "anatomy": None, "painting": None}
 
     @classmethod
     def for_finetuning(cls, arguments: dict[str, Any], cohort: str, steps: int) -> dict[str, Any]:

@@ -62,7 +62,9 @@ class Parser(LightningCLI):
         except InputError:
             raise
         except (ArgumentError, MisconfigurationException, TypeError, ValueError) as error:
-            raise InputError(f"The config cannot be used: {_cause(error)}") from error
+            files = [one.removeprefix("--config=") for one in arguments if one.endswith((".yaml", ".yml"))]
+            source = f" (in {', '.join(files)})" if files else ""
+            raise InputError(f"The config cannot be used: {_cause(error)}{source}") from error
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         def add(*names: str, kind: Any, default: Any = None, text: str) -> None:
