@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import pickle
 import sys
 import tempfile
 
@@ -74,3 +75,10 @@ def test_with_no_writable_install_or_home_only_a_private_temporary_folder_is_use
     assert [run_anew(), run_anew()] == [(2, False), (2, True)]
     (tmp_path / f"tmp/clinmorph-kernels-{os.getuid()}").chmod(0o777)
     assert [run_anew(), run_anew()] == [(2, False), (2, False)]
+
+
+def test_an_index_that_names_a_vanished_module_is_replaced(package):
+    run_anew()
+    (index,) = package.glob("__pycache__/main.*.nbi")
+    index.write_bytes(pickle.dumps(pickle.loads(index.read_bytes())) + b"cno_such_module\nType\n.")
+    assert [run_anew(), run_anew()] == [(2, False), (2, True)]

@@ -8,6 +8,7 @@ of a helper that it inlined from another.
 import hashlib
 import inspect
 import os
+import pickle
 import stat
 import tempfile
 from collections.abc import Callable, Iterator
@@ -23,6 +24,9 @@ from numba.core.caching import CompileResultCacheImpl, FunctionCache, NullCache
 from numba.core.runtime import rtsys
 from numba.extending import is_jitted
 
+# An index is unpickled before its stamp is seen, and an earlier release's may name a type that has moved.
+_UNREADABLE = (AttributeError, EOFError, ImportError, pickle.UnpicklingError)
+
 
 class KernelCache(NullCache):
     """Loads from the first folder that has the kernel, and saves in the first that can be written."""
@@ -37,7 +41,7 @@ class KernelCache(NullCache):
         # Machine code needs only the runtime.
         rtsys.initialize(context)
         for folder in _folders(self._source.parent):
-            with suppress(OSError):
+            with suppress(OSError, *_UNREADABLE):
                 if (compiled := self._in(folder)._load_overload(signature, context)) is not None:
                     return compiled
         return None
@@ -45,7 +49,12 @@ class KernelCache(NullCache):
     def save_overload(self, signature: Any, compiled: Any) -> None:
         for folder in _folders(self._source.parent):
             with suppress(OSError):
-                self._in(folder).save_overload(signature, compiled)
+                stored = self._in(folder)
+                try:
+                    stored.save_overload(signature, compiled)
+                except _UNREADABLE:
+                    stored.flush()
+                    stored.save_overload(signature, compiled)
                 return
 
     @cached_property
