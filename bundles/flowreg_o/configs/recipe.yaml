@@ -12,66 +12,153 @@ model:
     photometric_weight: 1.0
     correlation_weight: 1.0
     smoothness_weight: 0.025
-    dice_weight: 1.0
+    dice_weight: 2.0
+    teacher_weight: 0.25
     learning_rate: 0.001
     warmup_steps: 50
     final_rate: 0.02
-    weight_decay: 0.0
+    weight_decay: 0.01
     adam_eps: 1.0e-08
     muon_ratio: 15.0
+    average_decay: 0.995
 data:
   class_path: lightning_modules.flowreg_data.AxialSlices
   init_args:
     cohorts:
     - path: ../shared/data/ixi
-      copies: 4
-      slices: clinical
+      copies: 11
+      slices: none
       synthesise: true
-    - path: ../shared/data/ljubljana
-      copies: 5
-      slices: clinical
+      label_maps: false
+      visits: false
+      held_out_copies: 3
+    - path: ../shared/data/head-labels
+      copies: 28
+      slices: none
       synthesise: false
-    slices: 5
+      label_maps: true
+      visits: false
+      held_out_copies: 3
+    - path: ../shared/data/ljubljana
+      copies: 16
+      slices: none
+      synthesise: false
+      label_maps: false
+      visits: false
+      held_out_copies: 1
+    slices: 12
     cache: null
     spacing_mm: 2.0
-    batch_size: 3
+    batch_size: 2
     workers: 0
     held_out: 0.2
     seed: 0
+    anatomy:
+    - _target_: AddTeacherd
+      keys: image
+    - _target_: SplitTissuesd
+      keys: image
+    - _target_: RandAtrophyd
+      keys: image
+      prob: 0.3
+    - _target_: RandAnatomyd
+      keys: image
+      prob: 1.0
+      enlarged: 0.4
+      swelling_mm: 20.0
+      largest_ml: 150.0
+      narrowed: 0.2
+    - _target_: RandTumourd
+      keys: image
+      prob: 0.33
+    - _target_: RandSlabsd
+      keys: image
+      spacing_mm:
+      - 3.5
+      - 8.0
+    painting:
+    - _target_: RandContrastd
+      keys: image
+      lesions: 0.0
+      contrasts:
+        flair: 38
+        t1: 27
+        t1c: 8
+        t2: 15
+        pd: 3
+        dwi: 5
+        adc: 4
+    - _target_: RandWhiteMatterLesionsd
+      keys: image
+      prob: 0.55
+    - _target_: RandInfarctd
+      keys: image
+      prob: 0.17
+      shapes: ../shared/data/stroke/shapes
+    - _target_: RandCavityd
+      keys: image
+      prob: 0.05
+    - _target_: RandSkullStripd
+      keys: image
+      prob: 0.35
+    preparation:
+    - _target_: AddTeacherd
+      keys: image
+      add_labels: true
+    - _target_: RandSparseSlicesd
+      keys: image
+      spacing_mm:
+      - 3.5
+      - 8.0
+      thickness:
+      - 0.25
+      - 1.0
+    - _target_: RandArtefactsd
+      keys: image
+    transforms:
+    - _target_: RandScannerd
+      keys: image
+    - _target_: RandInterleaved
+      keys: image
+      prob: 0.05
+    - _target_: RandPartialStackd
+      keys: image
+      prob: 0.07
+    - _target_: RandPoseErrord
+      keys: to_atlas
+    - _target_: ConfidenceMaskd
+      keys: image
+      affine_key: to_atlas
+      spacing_mm: '@spacing_mm'
+    replay_heads: 0
+    replay_share: 0.25
 card:
   summary: FlowReg-O refines an affine alignment of brain MRI to clinmorph's atlas,
     one axial slice at a time.
+  version: 0.2.0
   data:
   - ixi
+  - head-labels
+  - stroke-shapes
   - ljubljana
-  data_notes: IXI's training split, given new anatomy, FLAIR or T2 contrast, thick
-    slices and artefacts; some scans lose their skull. The Ljubljana scans are real
-    and unlabelled. The scored data sets were not used.
-  recipe: '`clinmorph train --config configs/flowreg_o.yaml`. It differs from the
-    paper in these ways:
-
-
-    - A quarter of the width, and slices of 80 x 96 pixels of 2 mm instead of 256
-    x 256, to train on a CPU.
-
-    - Each of the seven flows is added to the coarser one, and the hidden layers are
-    trained by Muon.
-
-    - The scan''s intensities are mapped to the atlas''s. The losses count acquired
-    voxels about the brain.
-
-    - Alpha is 0.45 instead of 0.2, and lambda 0.025 instead of 0.5, so that ventricles
-    can move.
-
-    - Labelled scans add a Dice term. `configs/flowreg_o_paper.yaml` has the published
-    size and losses.
-
-    - Training slices are aligned by the affine step with random errors, not by FlowReg-A.
-
-    - In use, flows are smoothed by confidence (sigma 2.5 mm in plane, 5 mm across),
-    and more where they would fold.
-
-    '
+  data_notes: 'Sick heads are synthesised from IXI''s training split, with its model-made
+    labels, and from whole-head label maps: seven contrasts on thick slices, with
+    tumours, infarcts, cavities, white-matter disease, atrophy and enlarged ventricles.
+    The Ljubljana scans, less one patient''s, are real and have no labels. The default
+    method''s result on each stands in for them. No scan of the scored data sets was
+    used.'
+  recipe: "`clinmorph train --config configs/flowreg_o.yaml`. It differs from the\
+    \ paper in these ways:\n\n- A quarter of the width, and slices of 80 x 96 pixels\
+    \ of 2 mm instead of 256 x 256, to train on a CPU.\n- Each of the seven flows\
+    \ is added to the coarser one, and the hidden layers are trained by Muon.\n- The\
+    \ scan's intensities are mapped to the atlas's. The losses count acquired voxels\
+    \ about the brain.\n- Alpha is 0.45 instead of 0.2, and lambda 0.025 instead of\
+    \ 0.5, so that ventricles can move.\n- The loss adds a Dice term, and the distance\
+    \ in plane from a teacher's field. The bundle holds a moving average of\n  the\
+    \ weights. `configs/flowreg_o_paper.yaml` has the published size and losses.\n\
+    - Training slices are aligned by the affine step with random errors, not by FlowReg-A.\n\
+    - In use, flows are smoothed by confidence (sigma 2.5 mm in plane, 5 mm across),\
+    \ and more where they would fold.\n"
   limits: '- Nothing moves between axial slices, so errors of FlowReg-A in that direction
     remain.
 
@@ -81,13 +168,13 @@ card:
     - One table maps intensities, so a strong bias field, or a lesion as dark as fluid,
     misleads it.
 
-    - It knows one atlas and adult heads. It was not tested on children, tumours or
-    surgery, nor run on a GPU.
+    - It knows one atlas and adult heads. Every tumour and infarct that it saw was
+    painted.
 
     '
 trainer:
-  max_steps: 1700
+  max_steps: 12000
   precision: bf16-mixed
-  val_check_interval: 425
+  val_check_interval: 1000
   gradient_clip_val: 1.0
   accumulate_grad_batches: 1
