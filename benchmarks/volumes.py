@@ -1,7 +1,8 @@
 """The ventricles' volume on the scans that choose settings: `python -m benchmarks.volumes`.
 
-The factor on the network's odds of ventricle is chosen here: on T1 so that the validation set's volume is
-true, on FLAIR and T2 so that the registered ventricles are as large as the network's own.
+The factor on the network's odds of ventricle is chosen here, so that the registered ventricles are a little
+larger than the network's own, which are too small on the validation set. On T1 it is a compromise: that set's
+true volume asks for less, and the FLAIR of the same visits for more.
 """
 
 import argparse
@@ -39,7 +40,7 @@ def volumes_ml(scan: Scan, factors: list[float]) -> list[float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.volumes", description=__doc__)
-    parser.add_argument("--factors", type=float, nargs="+", default=[1, 3, 8])
+    parser.add_argument("--factors", type=float, nargs="+", default=[1, 2, 3, 8])
     parser.add_argument("--work", type=Path, default=DEFAULT_WORK)
     parser.add_argument("--data", type=Path, default=DEFAULT_DATA)
     options = parser.parse_args()

@@ -55,7 +55,7 @@ card:
   summary: >-
     A 2D U-Net that gives 16 tissue classes and a lesion class on the acquired slices of a brain MRI scan.
     clinmorph's default registration matches them to the atlas's.
-  version: 0.2.0
+  version: 0.3.0
   data: [ixi, head-labels, stroke-shapes, ljubljana]
   data_notes: >-
     Sick heads are synthesised from IXI's training split, with its model-made labels, and from whole-head label

@@ -62,12 +62,12 @@ def test_even_odds_of_ventricle_times_three_are_three_in_four(head):
     assert raised[:, ventricle].tolist() == [0, 191, 255] and raised[:, white].tolist() == [255, 64, 0]
 
 
-def test_ventricles_are_favoured_most_on_t1_and_not_on_t2():
+def test_ventricles_are_favoured_most_on_t1_and_least_on_t2():
     # Fluid, white matter, cortex and scalp.
     t1, flair, t2 = (
         np.repeat(one, 3) for one in ([0.5, 1.1, 0.9, 1], [0.3, 0.9, 1.1, 1], [2.5, 0.8, 1.1, 1])
     )
-    assert ventricle_odds(t1) > ventricle_odds(flair) > ventricle_odds(t2) == 1
+    assert ventricle_odds(t1) > ventricle_odds(flair) > ventricle_odds(t2) > 1
     assert np.isfinite(ventricle_odds(np.zeros(12)))
 
 

@@ -148,7 +148,7 @@ card:
     a good affine start. Its classes, the lesion class too, guide a registration,
     and are not validated as a segmentation.
 trainer:
-  max_steps: 50000
+  max_steps: 57000
   precision: bf16-mixed
   val_check_interval: 2500
   gradient_clip_val: 2.0

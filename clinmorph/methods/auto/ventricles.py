@@ -14,9 +14,9 @@ _VENTRICLES = [index for index, name in enumerate(TISSUES) if "ventricle" in nam
 _WHITE_MATTER = TISSUES.index("white matter")
 # Over these probabilities a lesion takes a ventricle's place. A necrotic core looks like both.
 _LESION_OVER_VENTRICLE = (0.1, 0.4)
-# Where fluid is dark, real walls are fainter than painted ones, and the ventricles come out small.
+# Real walls are fainter than painted ones, most where fluid is dark, and the ventricles come out small.
 # `benchmarks/volumes.py` measures it.
-_ODDS_ON_FLAIR, _ODDS_ON_T1 = 3.0, 8.0
+_ODDS_ON_T2, _ODDS_ON_FLAIR, _ODDS_ON_T1 = 2.0, 3.0, 8.0
 
 
 def ventricle_or_lesion(found: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -40,10 +40,10 @@ def corrected_for_contrast(tissues: Tissues, stack: Scan, atlas: Atlas, affine: 
 
 
 def ventricle_odds(contrast: np.ndarray) -> float:
-    """The factor on the odds of ventricle, from a scan's `contrast_of`. It is 1 where fluid is bright."""
+    """The factor on the odds of ventricle, from a scan's `contrast_of`."""
     fluid, white = tissue_ratios(contrast)
-    dark_fluid = np.interp(fluid, (1.0, 1.3), (1, 0))
-    return float(np.interp(white, (1.03, 1.13), (_ODDS_ON_FLAIR, _ODDS_ON_T1)) ** dark_fluid)
+    if_fluid_is_dark = np.interp(white, (1.03, 1.13), (_ODDS_ON_FLAIR, _ODDS_ON_T1))
+    return float(np.interp(fluid, (1.0, 1.3), (if_fluid_is_dark, _ODDS_ON_T2)))
 
 
 def with_ventricle_odds(tissues: Tissues, factor: float) -> Tissues:
