@@ -15,6 +15,7 @@ from lightning.fabric.plugins.environments import (
 )
 
 from clinmorph.errors import InputError
+from clinmorph.runtime.parallel import available_cores
 from lightning_modules.batch_norm import CpuBatchNormSync
 
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_MAX = -1, -2, -4
@@ -27,6 +28,23 @@ class KeepFreedMemory(Callback):
         if module.device.type == "cpu" and platform.libc_ver()[0] == "glibc":
             for option, value in ((_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, 2**31 - 1), (_M_TOP_PAD, 2**28)):
                 ctypes.CDLL(None).mallopt(option, value)
+
+
+class LeaveCoresToWorkers(Callback):
+    """On the CPU, a thread that shares its core with a loader's worker keeps all the others waiting."""
+
+    def __init__(self, workers: int) -> None:
+        self.workers, self.threads_before = workers, 0
+
+    def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
+        if module.device.type == "cpu" and self.workers:
+            self.threads_before = torch.get_num_threads()
+            spare = available_cores() // trainer.num_devices - self.workers
+            torch.set_num_threads(max(1, min(self.threads_before, spare)))
+
+    def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if self.threads_before:
+            torch.set_num_threads(self.threads_before)
 
 
 @dataclass(frozen=True)

@@ -110,6 +110,7 @@ class Run(Parser):
             tracking.Validation(self.work_folder / "pictures", config.upload_pictures),
             LearningRateMonitor("step"),
             devices.KeepFreedMemory(),
+            devices.LeaveCoresToWorkers(self.datamodule.workers),
             QuietRanks(),
             *([] if config.trainer.enable_progress_bar is False else [tracking.StepBar()]),
         ]

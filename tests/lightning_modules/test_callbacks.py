@@ -1,6 +1,11 @@
 import multiprocessing
 import time
+from types import SimpleNamespace
 
+import pytest
+import torch
+
+from lightning_modules import devices
 from lightning_modules.callbacks import Checkpoints
 
 
@@ -21,3 +26,17 @@ def test_a_loaders_processor_time_counts_while_it_lives_and_after(tmp_path):
     release.set()
     worker.join()
     assert 0.45 < living <= callback.state_dict()["cpu_seconds"] - before + 0.05
+
+
+@pytest.mark.parametrize(("workers", "processes", "threads"), [(0, 1, 8), (1, 1, 7), (1, 2, 3), (9, 1, 1)])
+def test_training_leaves_its_workers_a_core_each(monkeypatch, workers, processes, threads):
+    counts = [8]
+    monkeypatch.setattr(devices, "available_cores", lambda: 8)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: counts[-1])
+    monkeypatch.setattr(torch, "set_num_threads", counts.append)
+    callback = devices.LeaveCoresToWorkers(workers)
+    run = SimpleNamespace(num_devices=processes), SimpleNamespace(device=torch.device("cpu"))
+    callback.on_fit_start(*run)
+    assert counts[-1] == threads
+    callback.on_fit_end(*run)
+    assert counts[-1] == 8
