@@ -159,9 +159,7 @@ class CohortDataModule(LightningDataModule):
         """A sample as the module takes it, after a flip and a gamma. A held-out sample has no `rng`."""
         levels = np.linspace(0, 1, 256, dtype=np.float32)
         if rng is not None:
-            # The atlas is not symmetric, so a teacher's field cannot be mirrored. Real scans are few,
-            # and their labels can be.
-            if rng.random() < 0.5 and ("teacher_mm" not in sample or "taught" in sample):
+            if rng.random() < 0.5 and self._may_mirror(sample):
                 mirrored = sample.keys() - {"teacher_mm", "taught"}
                 sample = {name: sample[name][::-1].copy() for name in mirrored}
             levels = levels ** np.float32(np.exp(rng.uniform(-0.25, 0.25)))
@@ -245,6 +243,11 @@ class CohortDataModule(LightningDataModule):
     @property
     def _caches_finished_samples(self) -> bool:
         return type(self).samples is not CohortDataModule.samples
+
+    @staticmethod
+    def _may_mirror(sample: Sample) -> bool:
+        """The atlas is not symmetric, so a mirrored sample loses its teacher. Only the few real scans do."""
+        return "teacher_mm" not in sample or "taught" in sample
 
     def _chain(self, name: str, steps: Sequence[Step]) -> Chain:
         return Chain(name, steps, {"spacing_mm": self.spacing_mm})

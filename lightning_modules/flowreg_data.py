@@ -140,7 +140,7 @@ class AxialSlices(CohortDataModule):
             return {name: sample[name] for name in ("image", "confidence", "classes")}
         fixed = slice_stack(self.spacing_mm)
         flip = rng.choice([-1, 1])
-        if "teacher_mm" in sample and "taught" not in sample:  # its field cannot be mirrored
+        if not self._may_mirror(sample):
             flip = 1
         levels, confidence, classes = (sample[name][::flip] for name in ("image", "confidence", "classes"))
         acquired = (confidence[::4, ::4] * fixed.region[::4, ::4]).sum(axis=(0, 1)) + 1.0
