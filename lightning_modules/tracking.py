@@ -62,8 +62,11 @@ class Validation(Callback):
             print(f"step {trainer.global_step}: {', '.join(figures)}", flush=True)
 
 
-def prepare_wandb(folder: Path) -> None:
-    """Before a W&B run starts: never prompt, and send no console text, command line or source."""
+def prepare_wandb(folder: Path) -> dict[str, str]:
+    """Before a W&B run starts: never prompt, and send no console text, command line or source.
+
+    Returns the same as settings for the run, since W&B reads the environment only once in a program.
+    """
     if _setting("mode") not in ("offline", "disabled", "dryrun") and not _has_account():
         os.environ["WANDB_MODE"] = "offline"
         print(
@@ -73,6 +76,7 @@ def prepare_wandb(folder: Path) -> None:
     private = {"CONSOLE": "off", "X_DISABLE_META": "true", "DISABLE_GIT": "true", "DISABLE_CODE": "true"}
     for name, value in {**private, "ERROR_REPORTING": "false"}.items():
         os.environ.setdefault(f"WANDB_{name}", value)
+    return {name.lower(): os.environ[f"WANDB_{name}"] for name in private}
 
 
 def finish_wandb(trainer: Trainer, bundle: Path, kind: str) -> None:

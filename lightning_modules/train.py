@@ -89,9 +89,12 @@ class Run(Parser):
         data.cache = data.cache or str(self.work_folder / "cache")
         for logger in _listed(config.trainer.logger):
             if getattr(logger, "class_path", "").endswith("WandbLogger"):
-                tracking.prepare_wandb(self.work_folder)
+                private, extra = tracking.prepare_wandb(self.work_folder), logger.get("dict_kwargs") or {}
+                logger.dict_kwargs = {**extra, "settings": {**private, **extra.get("settings", {})}}
                 if logger.init_args.save_dir == ".":
                     logger.init_args.save_dir = str(self.work_folder)
+                # W&B's writer is a process that outlives a run, and keeps the folder that it started in.
+                logger.init_args.save_dir = os.path.abspath(logger.init_args.save_dir)
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         config, given = self.config, self.config_init.trainer

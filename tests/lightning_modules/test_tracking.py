@@ -60,9 +60,15 @@ def test_a_relative_path_is_stored_but_not_shared(tmp_path, monkeypatch):
 def test_no_relative_cohort_path_is_uploaded(run_cli, tmp_path, monkeypatch):
     import wandb
 
-    monkeypatch.chdir(tmp_path)
     for name in ("CACHE", "CONFIG", "DATA"):
         monkeypatch.setenv(f"WANDB_{name}_DIR", str(tmp_path / name))
+    # As after an earlier run in the same program: W&B has read its settings, and works in another folder.
+    (tmp_path / "earlier").mkdir()
+    monkeypatch.chdir(tmp_path / "earlier")
+    monkeypatch.delenv("WANDB_X_DISABLE_META", raising=False)
+    wandb.teardown()
+    wandb.init(mode="offline").finish()
+    monkeypatch.chdir(tmp_path)
     shutil.copytree(V1 / "scans", "Roe")
     options = [
         "--config",
