@@ -169,9 +169,17 @@ def timing(options: argparse.Namespace) -> Rows:
     for _ in range(1 + _TIMED_RUNS):
         for name, (checkout, flags) in runs.items():
             with tempfile.TemporaryDirectory() as out:
-                python = ["env", f"PYTHONPATH={checkout.resolve()}", sys.executable, "-P"]
-                command = [*python, "-m", "clinmorph", "register", str(case["image"]), "-o", out, *flags]
-                seconds[name].append(run_process(command, options.threads)[0])
+                command = [
+                    sys.executable,
+                    "-m",
+                    "clinmorph",
+                    "register",
+                    str(case["image"]),
+                    "-o",
+                    out,
+                    *flags,
+                ]
+                seconds[name].append(run_process(command, options.threads, checkout.resolve())[0])
     median = {name: np.median(times[1:]) for name, times in seconds.items()}  # the first compiles
     yield (
         f"One `--space` and `--parcellation arterial`, on {options.threads} threads: time added",

@@ -7,7 +7,7 @@ import numpy as np
 from clinmorph.atlas import Atlas
 from clinmorph.atlas.labels import TISSUES
 from clinmorph.geometry import Mapping, Scan
-from clinmorph.methods.auto.whole_scan import contrast_of, tissue_ratios
+from clinmorph.methods.auto.whole_scan import T1_WHITE_OVER_CORTEX, contrast_of, tissue_ratios
 from clinmorph.solvers.refinement.fit import Tissues
 
 _VENTRICLES = [index for index, name in enumerate(TISSUES) if "ventricle" in name]
@@ -42,7 +42,7 @@ def corrected_for_contrast(tissues: Tissues, stack: Scan, atlas: Atlas, affine: 
 def ventricle_odds(contrast: np.ndarray) -> float:
     """The factor on the odds of ventricle, from a scan's `contrast_of`."""
     fluid, white = tissue_ratios(contrast)
-    if_fluid_is_dark = np.interp(white, (1.03, 1.13), (_ODDS_ON_FLAIR, _ODDS_ON_T1))
+    if_fluid_is_dark = np.interp(white, (1.03, T1_WHITE_OVER_CORTEX), (_ODDS_ON_FLAIR, _ODDS_ON_T1))
     return float(np.interp(fluid, (1.0, 1.3), (if_fluid_is_dark, _ODDS_ON_T2)))
 
 

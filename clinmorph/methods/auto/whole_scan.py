@@ -11,6 +11,7 @@ from clinmorph.geometry.sampling import sample_points
 from clinmorph.solvers.atlas_views import views_of
 
 _PERCENTS = (10, 50, 90)
+T1_WHITE_OVER_CORTEX = 1.13  # white matter this much brighter than the cortex marks a T1 scan
 _POINTS_A_REGION = 1500
 _MIRROR = Mapping.from_affine(np.diag([-1.0, 1, 1, 1]))
 
@@ -35,7 +36,7 @@ def tissue_ratios(contrast: np.ndarray) -> tuple[float, float]:
 
 def looks_like_t1(contrast: np.ndarray) -> bool:
     fluid, white = tissue_ratios(contrast)
-    return fluid < 1 and white > 1.13
+    return fluid < 1 and white > T1_WHITE_OVER_CORTEX
 
 
 def whole_scan_input(stack: Scan, contrast: np.ndarray, planes: Grid, affine: Mapping) -> np.ndarray:
