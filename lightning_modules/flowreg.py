@@ -11,9 +11,8 @@ from torch.nn import functional
 from clinmorph.atlas import load_atlas
 from clinmorph.errors import InputError
 from clinmorph.geometry import resample
-from clinmorph.geometry.filters import smooth
 from clinmorph.losses import soft_dice
-from clinmorph.losses.flowreg import correlation_loss, flow_terms
+from clinmorph.losses.flowreg import correlation_loss, flow_terms, scan_areas
 from clinmorph.methods.flowreg.inputs import FixedImage, atlas_like, fixed_image
 from clinmorph.methods.flowreg.solve import least_area_ratios, slice_flows
 from clinmorph.networks.flowreg import FlowRegA, FlowRegO, warp_slices
@@ -21,6 +20,7 @@ from data_prep.pool import CLASS_OF_TISSUE, CLASSES, UNKNOWN
 from lightning_modules.base import Batch, BundleModule, Measures
 from lightning_modules.flowreg_data import AxialSlices, RigidVolumes, slice_stack
 from lightning_modules.pictures import three_views
+from lightning_modules.teaching import DEEP_IMPORTANCE, about, soft_lengths_mm
 
 __all__ = ["FlowRegAModule", "FlowRegOModule"]
 
@@ -32,15 +32,15 @@ _GROUPS = (
     ("thalamus", "caudate", "putamen", "pallidum", "accumbens", "hippocampus", "amygdala"),
     ("brain stem", "ventral diencephalon"),
 )
-_GROUP_WEIGHTS = (2.0, 1.0, 1.0, 1.0, 0.5)
-_DEEP_GROUPS, _DEEP_IMPORTANCE = [0, 3], 3.0
-_TEACHER_SOFTNESS_MM, _OUT_OF_PLANE_MM = 0.5, 4.0
+_DEEP_GROUPS = [0, 3]
+_OUT_OF_PLANE_MM = 4.0
 
 
 class _FlowRegModule(BundleModule):
     """The atlas as constants, and the Dice term that labelled scans add."""
 
     finetune_weights = {"dice_weight": 1.0}  # noqa: RUF012
+    group_weights = (2.0, 1.0, 1.0, 1.0, 0.5)
     fixed: Tensor
     region: Tensor
     window: Tensor
@@ -68,7 +68,7 @@ class _FlowRegModule(BundleModule):
     def _dice_loss(self, atlas: Tensor, warped: Tensor, weights: Tensor) -> Tensor:
         """Over the groups that each scan's labels hold. An unlabelled scan adds nothing."""
         is_labelled = (warped * weights).flatten(2).amax(2) > 0.5
-        shares = is_labelled * warped.new_tensor(_GROUP_WEIGHTS)
+        shares = is_labelled * warped.new_tensor(self.group_weights)
         missed = (1 - soft_dice(atlas, warped, weights)) * shares
         return self.dice_weight * (missed.sum(1) / shares.sum(1).clamp_min(1e-3)).mean()
 
@@ -204,6 +204,7 @@ class FlowRegOModule(_FlowRegModule):
     """
 
     kind = "flowreg_o"
+    group_weights = (4.0, 1.0, 1.0, 1.0, 0.5)
     network: FlowRegO
     importance: Tensor
 
@@ -230,8 +231,8 @@ class FlowRegOModule(_FlowRegModule):
             raise InputError(f"At {spacing_mm:g} mm the brain's box is {box} pixels, more than side {side}.")
         self.slice_shape = list(box) if side is None else [side, side]
         self.spacing_mm, self.alpha, self.teacher_weight = spacing_mm, alpha, teacher_weight
-        deep = smooth(self.atlas_groups[_DEEP_GROUPS].sum(0).numpy(), self.atlas.grid, 6.0) > 0.06
-        self.set_constants(importance=1 + _DEEP_IMPORTANCE * deep)
+        deep = about(self.atlas_groups[_DEEP_GROUPS].sum(0).numpy(), self.atlas.grid)
+        self.set_constants(importance=1 + DEEP_IMPORTANCE * deep)
         self.weights = {
             "photometric": photometric_weight,
             "correlation": correlation_weight,
@@ -269,7 +270,7 @@ class FlowRegOModule(_FlowRegModule):
                 parts = (
                     self._padded(self.atlas_groups.permute(3, 0, 1, 2)[slices]),
                     warp_slices(self._padded(self._groups(classes[:, 0])), flows[-1]),
-                    weights * self._padded((classes != UNKNOWN).float()),
+                    weights * self._padded((classes != UNKNOWN).float()) * scan_areas(flows[-1]),
                 )
                 by_scan = (part.unflatten(0, batch["slices"].shape).transpose(1, 2) for part in parts)
                 terms["dice"] = self._dice_loss(*by_scan)
@@ -282,11 +283,13 @@ class FlowRegOModule(_FlowRegModule):
         flows, warped = self._warped(batch)
         weights = (self.region * batch["confidence"] / 255)[:, None]
         fixed = (self.fixed * self.window)[None, None]
+        areas = scan_areas(self.fixed.new_tensor(flows).permute(2, 3, 0, 1)).permute(1, 2, 3, 0)
+        labelled = weights * areas * (batch["classes"] != UNKNOWN)
         return {
             "similarity": 1 - float(correlation_loss(fixed, warped[:, :1], weights)),
             "flow_mm": self.spacing_mm * float(np.linalg.norm(flows, axis=-1)[self.atlas.region].mean()),
             "folded_percent": 100 * float((least_area_ratios(flows) <= 0).mean()),
-            **self._overlap(self.atlas_groups[None], warped[:, 1:], weights * (batch["classes"] != UNKNOWN)),
+            **self._overlap(self.atlas_groups[None], warped[:, 1:], labelled),
         }
 
     def picture(self, batch: Batch) -> np.ndarray:
@@ -298,8 +301,7 @@ class FlowRegOModule(_FlowRegModule):
             batch["teacher_mm"].flatten(0, 1), self.atlas.grid.shape[:2], mode="bilinear"
         )
         back_mm = warp_slices(self._padded(teacher_mm), flow.detach())
-        errors_mm = self.spacing_mm * flow + back_mm[:, :2]
-        distances_mm = (errors_mm.square().sum(1, keepdim=True) + _TEACHER_SOFTNESS_MM**2).sqrt()
+        distances_mm = soft_lengths_mm(self.spacing_mm * flow + back_mm[:, :2])
         # What the teacher moves to another slice has no right answer in this one.
         weights = weights / (1 + (back_mm[:, 2:] / _OUT_OF_PLANE_MM).square())
         weights = weights * self._padded(self.importance.permute(2, 0, 1)[batch["slices"].flatten(), None])

@@ -18,13 +18,12 @@ from clinmorph.networks.warp import jacobian_determinant, resize, sample, warp
 from data_prep.pool import CLASS_OF_TISSUE, CLASSES, UNKNOWN, VENTRICLES
 from lightning_modules.base import Batch, BundleModule, Measures
 from lightning_modules.pictures import three_views
+from lightning_modules.teaching import DEEP_IMPORTANCE, about, soft_lengths_mm
 
 __all__ = ["SparseVMModule", "VoxelMorphModule"]
 
 _DEEP_CLASSES = [VENTRICLES, *range(CLASSES.index("ventral diencephalon"), len(CLASSES))]
 _VENTRICLE_WEIGHT = 4.0
-_DEEP_IMPORTANCE = 3.0
-_TEACHER_SOFTNESS_MM = 0.5
 
 
 class VoxelMorphModule(BundleModule):
@@ -90,13 +89,13 @@ class VoxelMorphModule(BundleModule):
         memberships = np.moveaxis(resample(atlas.tissues, atlas.grid, grid) @ merge, -1, 0)
         # Only the brain and a margin are compared, so that it does not matter whether the skull is there.
         region = smooth(atlas_brain(self.spacing_mm), grid, 3.0) > 0.15
-        deep = smooth(memberships[_DEEP_CLASSES].sum(0), grid, 6.0) > 0.06
+        deep = about(memberships[_DEEP_CLASSES].sum(0), grid)
         self._point_sets = np.flatnonzero(region), np.flatnonzero(deep)
         self.set_constants(
             moving=atlas_input(self.spacing_mm)[None, None],
             brain=atlas_brain(self.spacing_mm)[None, None],
             region=region[None, None],
-            importance=(region + _DEEP_IMPORTANCE * deep)[None, None],
+            importance=(region + DEEP_IMPORTANCE * deep)[None, None],
             # Points are scattered, so all the classes of a voxel should share a cache line.
             memberships=torch.from_numpy(memberships)[None].contiguous(memory_format=torch.channels_last_3d),
         )
@@ -191,7 +190,7 @@ class VoxelMorphModule(BundleModule):
             return field.new_zeros(())
         shape = list(batch["teacher_mm"].shape[2:])
         errors_mm = resize(field, shape) * self.spacing_mm - batch["teacher_mm"]
-        distances_mm = (errors_mm.square().sum(1, keepdim=True) + _TEACHER_SOFTNESS_MM**2).sqrt()
+        distances_mm = soft_lengths_mm(errors_mm)
         weights = resize(self.importance, shape) * (0.2 + resize(batch["confidence"], shape))
         weights = weights * (resize(batch["image"], shape) > 0)
         means_mm = (distances_mm * weights).flatten(1).sum(1) / weights.flatten(1).sum(1).clamp_min(1)

@@ -14,6 +14,7 @@ from torch.nn import functional
 from clinmorph.networks.flowreg import warp_slices
 
 CHARBONNIER_EPSILON = 0.001
+_LEAST_AREA = 0.2
 _VARIANCE_FLOOR = 1e-10  # under the root: a flat or empty slice scores no correlation, and no NaN
 
 
@@ -66,6 +67,17 @@ def flow_terms(
         smoothness = flow_smoothness(flow, alpha)
         terms.append(torch.stack([photometric, correlation_loss(fixed, warped, weights), smoothness]))
     return FlowTerms(*torch.stack(terms).mean(0))
+
+
+def scan_areas(flow: Tensor) -> Tensor:
+    """How many of the scan's pixels each atlas pixel covers: (N, 1, H, W) from a flow (N, 2, H, W).
+
+    These weights make Dice on the atlas's grid equal to Dice on the scan's, where labels are used. Without
+    them, nothing is gained by shrinking a ventricle that the scan lacks in that slice.
+    """
+    down, across = torch.gradient(flow, dim=(2, 3))
+    areas = (1 + down[:, :1]) * (1 + across[:, 1:]) - down[:, 1:] * across[:, :1]
+    return areas.clamp_min(_LEAST_AREA)  # a fold earns nothing
 
 
 def halved(slices: Tensor) -> Tensor:

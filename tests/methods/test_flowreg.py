@@ -16,12 +16,19 @@ from clinmorph.atlas.labels import VENTRICLE_IDS
 from clinmorph.evaluation.overlap import dice
 from clinmorph.geometry import Grid, Mapping, Scan, resample, resample_labels
 from clinmorph.io import write_image
-from clinmorph.losses.flowreg import correlation_loss, flow_smoothness, flow_terms, photometric_loss
+from clinmorph.losses.flowreg import (
+    correlation_loss,
+    flow_smoothness,
+    flow_terms,
+    photometric_loss,
+    scan_areas,
+)
 from clinmorph.methods.flowreg.inputs import affine_in_world, as_levels, contrast_table
 from clinmorph.methods.flowreg.solve import flowreg, least_area_ratios, unfolded
 from clinmorph.methods.options import Options
 from clinmorph.networks.flowreg import FlowRegA, FlowRegO, warp_slices
 from data_prep.cohort import Cohort
+from data_prep.pool import CLASSES
 from lightning_modules.flowreg import FlowRegOModule, warp_affine
 from lightning_modules.flowreg_data import AxialSlices
 from lightning_modules.train import Run
@@ -83,6 +90,31 @@ def test_each_flow_is_in_its_own_levels_pixels():
         network.coarsest_flow.convolution.bias[0] = 8 / network.coarsest_flow.gain
         shifts = [float(flow[:, 0].mean()) for flow in network.flows(torch.zeros(1, 2, 64, 64))]
     assert shifts == pytest.approx([1 / 8, 1 / 4, 1 / 2, 1, 2, 4, 8])
+
+
+@given(seeds)
+def test_a_linear_flow_covers_its_determinants_area(seed):
+    matrix = np.eye(2) + np.random.default_rng(seed).uniform(-0.25, 0.25, (2, 2))
+    flow = np.tensordot(matrix - np.eye(2), np.indices((6, 5)), 1)
+    assert scan_areas(torch.from_numpy(flow)[None]).numpy() == pytest.approx(np.linalg.det(matrix))
+
+
+def test_dice_gains_when_a_ventricle_that_the_scan_lacks_is_squeezed(rng):
+    """The scan is white matter alone, so the atlas's labels agree with it better the more of them it is."""
+    module = FlowRegOModule(FlowRegO(0.01), dice_weight=1.0)
+    shape = module.atlas.grid.shape
+    sample = {"image": as_levels(module.atlas.image), "confidence": np.full(shape, 255, np.uint8)}
+    sample["classes"] = np.full(shape, CLASSES.index("white matter"), np.uint8)
+    batch = torch.utils.data.default_collate([AxialSlices([Cohort("unused")], slices=1).example(sample, rng)])
+    batch["slices"][:] = middle = int(module.atlas_groups[0].sum((0, 1)).argmax())
+    squeeze = torch.zeros(1, 2, *shape[:2])
+    squeeze[0, 0] = -0.7 * module.atlas_groups[0, ..., middle].cumsum(0)
+
+    def loss(flow):
+        module.network.flows = lambda pair: [flow]
+        return float(module.losses(batch)["dice"])
+
+    assert loss(squeeze) < loss(0 * squeeze) - 0.01
 
 
 @given(seeds)
