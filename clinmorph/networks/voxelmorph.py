@@ -138,12 +138,23 @@ class _DecoderLevel(nn.Module):
         return x, 0.1 * self.flow(x).float().contiguous()
 
 
+class _InstanceNorm(nn.GroupNorm):
+    def __init__(self, channels: int) -> None:
+        super().__init__(channels, channels)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.training and x.shape[0] == 1 and x.numel() > x.shape[1]:
+            # The same for one sample. With channels last, the group norm's gradient is a third of a CPU step.
+            return functional.batch_norm(x, None, None, self.weight, self.bias, True, 0.0, self.eps)
+        return functional.group_norm(x, self.num_groups, self.weight, self.bias, self.eps)
+
+
 def _block(channels: Sequence[int], normalise: bool, stride: int = 1) -> nn.Sequential:
     layers: list[nn.Module] = []
     for n, width in enumerate(channels[1:]):
         layers.append(nn.Conv3d(channels[n], width, 3, stride if n == 0 else 1, padding=1))
         if normalise:
-            layers.append(nn.GroupNorm(width, width))
+            layers.append(_InstanceNorm(width))
         layers.append(nn.LeakyReLU(0.2, inplace=True))
     return nn.Sequential(*layers)
 

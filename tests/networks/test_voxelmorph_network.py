@@ -61,3 +61,19 @@ def test_the_scripted_network_agrees():
     network = VoxelMorph(True, 2, (8, 8), (8,), (8,), 2, True, True, 2)
     image = torch.rand(1, 4, 12, 14, 10)
     torch.testing.assert_close(torch.jit.script(network)(image), network(image), atol=1e-7, rtol=1e-3)
+
+
+@pytest.mark.parametrize("batch", [1, 2])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-4), (torch.bfloat16, 0.05)])
+def test_training_normalises_as_a_group_norm_does(batch, dtype, tolerance):
+    torch.manual_seed(0)
+    ours, plain = VoxelMorph(normalise=True).down[0][1], torch.nn.GroupNorm(16, 16)
+    torch.nn.init.normal_(plain.weight), torch.nn.init.normal_(plain.bias)
+    ours.load_state_dict(plain.state_dict())
+    x, pull = (1 + torch.randn(2, batch, 16, 6, 7, 5)).to(dtype)
+    found = []
+    for layer, given in ((ours, x.contiguous(memory_format=torch.channels_last_3d)), (plain, x.float())):
+        output = layer(given.requires_grad_())
+        gradients = torch.autograd.grad((output * pull).sum(), [given, *layer.parameters()])
+        found.append([one.float() for one in (output, *gradients)])
+    torch.testing.assert_close(*found, atol=tolerance, rtol=tolerance)
