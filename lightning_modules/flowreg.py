@@ -11,8 +11,7 @@ from torch.nn import functional
 from clinmorph.atlas import load_atlas
 from clinmorph.errors import InputError
 from clinmorph.geometry import resample
-from clinmorph.losses import soft_dice
-from clinmorph.losses.flowreg import correlation_loss, flow_terms, scan_areas
+from clinmorph.losses.flowreg import correlation_loss, dice_on_scan, flow_terms, scan_areas
 from clinmorph.methods.flowreg.inputs import FixedImage, atlas_like, fixed_image
 from clinmorph.methods.flowreg.solve import least_area_ratios, slice_flows
 from clinmorph.networks.flowreg import FlowRegA, FlowRegO, warp_slices
@@ -65,16 +64,20 @@ class _FlowRegModule(BundleModule):
         """Memberships (batch, groups, *space) from classes (batch, *space)."""
         return functional.embedding(classes.int(), self.groups_of_class).movedim(-1, 1)
 
-    def _dice_loss(self, atlas: Tensor, warped: Tensor, weights: Tensor) -> Tensor:
+    def _dice_loss(
+        self, atlas: Tensor, warped: Tensor, weights: Tensor, areas: Tensor | None = None
+    ) -> Tensor:
         """Over the groups that each scan's labels hold. An unlabelled scan adds nothing."""
         is_labelled = (warped * weights).flatten(2).amax(2) > 0.5
         shares = is_labelled * warped.new_tensor(self.group_weights)
-        missed = (1 - soft_dice(atlas, warped, weights)) * shares
+        missed = (1 - dice_on_scan(atlas, warped, weights, areas)) * shares
         return self.dice_weight * (missed.sum(1) / shares.sum(1).clamp_min(1e-3)).mean()
 
-    def _overlap(self, atlas: Tensor, warped: Tensor, weights: Tensor) -> Measures:
+    def _overlap(
+        self, atlas: Tensor, warped: Tensor, weights: Tensor, areas: Tensor | None = None
+    ) -> Measures:
         is_labelled = ((warped * weights).flatten(2).amax(2) > 0.5)[0]
-        dice = soft_dice((atlas > 0.5).float(), (warped > 0.5).float(), weights)[0]
+        dice = dice_on_scan((atlas > 0.5).float(), (warped > 0.5).float(), weights, areas)[0]
         measures = {"dice": float(dice[is_labelled].mean())} if is_labelled.any() else {}
         return measures | ({"ventricle_dice": float(dice[0])} if is_labelled[0] else {})
 
@@ -270,7 +273,8 @@ class FlowRegOModule(_FlowRegModule):
                 parts = (
                     self._padded(self.atlas_groups.permute(3, 0, 1, 2)[slices]),
                     warp_slices(self._padded(self._groups(classes[:, 0])), flows[-1]),
-                    weights * self._padded((classes != UNKNOWN).float()) * scan_areas(flows[-1]),
+                    weights * self._padded((classes != UNKNOWN).float()),
+                    scan_areas(flows[-1]),
                 )
                 by_scan = (part.unflatten(0, batch["slices"].shape).transpose(1, 2) for part in parts)
                 terms["dice"] = self._dice_loss(*by_scan)
@@ -283,13 +287,13 @@ class FlowRegOModule(_FlowRegModule):
         flows, warped = self._warped(batch)
         weights = (self.region * batch["confidence"] / 255)[:, None]
         fixed = (self.fixed * self.window)[None, None]
-        areas = scan_areas(self.fixed.new_tensor(flows).permute(2, 3, 0, 1)).permute(1, 2, 3, 0)
-        labelled = weights * areas * (batch["classes"] != UNKNOWN)
+        areas = scan_areas(self.fixed.new_tensor(flows).permute(2, 3, 0, 1)).permute(1, 2, 3, 0)[None]
+        labelled = weights * (batch["classes"] != UNKNOWN)
         return {
             "similarity": 1 - float(correlation_loss(fixed, warped[:, :1], weights)),
             "flow_mm": self.spacing_mm * float(np.linalg.norm(flows, axis=-1)[self.atlas.region].mean()),
             "folded_percent": 100 * float((least_area_ratios(flows) <= 0).mean()),
-            **self._overlap(self.atlas_groups[None], warped[:, 1:], labelled),
+            **self._overlap(self.atlas_groups[None], warped[:, 1:], labelled, areas.mean(1, keepdim=True)),
         }
 
     def picture(self, batch: Batch) -> np.ndarray:

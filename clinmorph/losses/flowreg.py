@@ -14,7 +14,7 @@ from torch.nn import functional
 from clinmorph.networks.flowreg import warp_slices
 
 CHARBONNIER_EPSILON = 0.001
-_LEAST_AREA = 0.2
+_LEAST_AREA, _MOST_AREA = 0.2, 4.0
 _VARIANCE_FLOOR = 1e-10  # under the root: a flat or empty slice scores no correlation, and no NaN
 
 
@@ -70,14 +70,30 @@ def flow_terms(
 
 
 def scan_areas(flow: Tensor) -> Tensor:
-    """How many of the scan's pixels each atlas pixel covers: (N, 1, H, W) from a flow (N, 2, H, W).
+    """How many of the scan's pixels each atlas pixel covers, by the flow's slope behind it and ahead of it.
 
-    These weights make Dice on the atlas's grid equal to Dice on the scan's, where labels are used. Without
-    them, nothing is gained by shrinking a ventricle that the scan lacks in that slice.
+    Both have the shape (N, 2, H, W). One central difference would be blind to stripes.
     """
-    down, across = torch.gradient(flow, dim=(2, 3))
-    areas = (1 + down[:, :1]) * (1 + across[:, 1:]) - down[:, 1:] * across[:, :1]
-    return areas.clamp_min(_LEAST_AREA)  # a fold earns nothing
+    padded = functional.pad(flow, (1, 1, 1, 1), mode="replicate")
+    down, across = padded[..., 1:-1].diff(dim=2), padded[:, :, 1:-1].diff(dim=3)
+    slopes = (down[:, :, :-1], across[..., :-1]), (down[:, :, 1:], across[..., 1:])
+    return torch.stack([(1 + d[:, 0]) * (1 + a[:, 1]) - d[:, 1] * a[:, 0] for d, a in slopes], 1)
+
+
+def dice_on_scan(atlas: Tensor, warped: Tensor, weights: Tensor, areas: Tensor | None = None) -> Tensor:
+    """`soft_dice` on the atlas's grid, weighted by `scan_areas` to be the scan's, where labels are used.
+
+    Unweighted, nothing is gained by shrinking a ventricle that the scan lacks in that slice. With plain
+    weights, a network learns to fold, and to give one matching pixel a vast area. So a match gets the lesser
+    area, with its sign and up to a limit, and a miss gets the greater in full.
+    """
+    areas = torch.ones_like(weights) if areas is None else areas
+    of_match = weights * areas.amin(1, keepdim=True).clamp_max(_MOST_AREA)
+    of_miss = weights * areas.abs().amax(1, keepdim=True).clamp_min(_LEAST_AREA)
+    matches = 2 * atlas * warped
+    shared = (matches * of_match).flatten(2).sum(2).clamp_min(0)
+    missed = ((atlas + warped - matches) * of_miss).flatten(2).sum(2)
+    return shared / (shared + missed).clamp_min(1e-3)
 
 
 def halved(slices: Tensor) -> Tensor:

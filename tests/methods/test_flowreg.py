@@ -18,6 +18,7 @@ from clinmorph.geometry import Grid, Mapping, Scan, resample, resample_labels
 from clinmorph.io import write_image
 from clinmorph.losses.flowreg import (
     correlation_loss,
+    dice_on_scan,
     flow_smoothness,
     flow_terms,
     photometric_loss,
@@ -96,7 +97,30 @@ def test_each_flow_is_in_its_own_levels_pixels():
 def test_a_linear_flow_covers_its_determinants_area(seed):
     matrix = np.eye(2) + np.random.default_rng(seed).uniform(-0.25, 0.25, (2, 2))
     flow = np.tensordot(matrix - np.eye(2), np.indices((6, 5)), 1)
-    assert scan_areas(torch.from_numpy(flow)[None]).numpy() == pytest.approx(np.linalg.det(matrix))
+    assert scan_areas(torch.from_numpy(flow)[None])[..., 1:-1, 1:-1].numpy() == pytest.approx(
+        np.linalg.det(matrix)
+    )
+
+
+def test_dice_is_the_scans_and_gains_nothing_from_a_fold():
+    atlas, warped = torch.tensor([[[1.0, 1, 1, 0, 0]]]), torch.tensor([[[1.0, 1, 0, 1, 0]]])
+
+    def scored(*areas):
+        return float(dice_on_scan(atlas, warped, torch.ones(1, 1, 5), torch.tensor([[areas]])))
+
+    on_scan = (np.repeat(one[0, 0].numpy() > 0, [2, 1, 3, 1, 2]) for one in (atlas, warped))
+    assert scored(2.0, 1, 3, 1, 2) == pytest.approx(dice(*on_scan))
+    assert scored(1000.0, -998, 1, 1, 1) < scored(3.0, -1, 1, 1, 1) <= scored(1.0, 1, 1, 1, 1)
+    assert scored(1.0, 1, -1, 1, 1) <= scored(1.0, 1, 1, 1, 1)
+
+
+def test_a_striped_flow_loses_dice():
+    atlas, stripes = torch.ones(1, 1, 8, 8), torch.zeros(1, 2, 8, 8)
+    stripes[:, 0, ::2] = 0.5
+    even, striped = (
+        dice_on_scan(atlas, 0.8 * atlas, atlas, scan_areas(one)) for one in (0 * stripes, stripes)
+    )
+    assert striped < even - 0.1
 
 
 def test_dice_gains_when_a_ventricle_that_the_scan_lacks_is_squeezed(rng):
@@ -114,7 +138,7 @@ def test_dice_gains_when_a_ventricle_that_the_scan_lacks_is_squeezed(rng):
         module.network.flows = lambda pair: [flow]
         return float(module.losses(batch)["dice"])
 
-    assert loss(squeeze) < loss(0 * squeeze) - 0.01
+    assert loss(squeeze) < loss(0 * squeeze) - 0.005  # unweighted, the two are equal
 
 
 @given(seeds)
