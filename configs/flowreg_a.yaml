@@ -57,7 +57,7 @@ trainer:
   val_check_interval: 1000
 card:
   summary: FlowReg-A predicts the affine from a rigidly aligned brain MRI scan to clinmorph's atlas.
-  version: 0.2.0
+  version: 0.3.0
   data: [ixi, head-labels, stroke-shapes, ljubljana]
   data_notes: >-
     Sick heads are synthesised from IXI's training split, with its model-made labels, and from whole-head label
