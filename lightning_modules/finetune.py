@@ -5,6 +5,7 @@ import json
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from lightning import Callback
 
@@ -48,7 +49,11 @@ def finetune(
         raise InputError(f"--steps and --learning-rate must be positive, not {steps} and {learning_rate}.")
     metadata = load_network(folder)[1]
     work_folder = Path(output) / WORK_FOLDER
-    is_taught = not _began_without_teacher(work_folder / "last.ckpt")
+    # A run resumes as it began, whatever the defaults are now. Version 1's had neither teacher nor replay.
+    begun = _begun_recipe(work_folder / "last.ckpt")
+    is_taught = begun is None or begun["data"]["init_args"].get("anatomy")
+    if begun is not None and learning_rate is None:
+        learning_rate = begun["model"]["init_args"].get("learning_rate")
     name, config = metadata["name"], bundle_config(folder, cohort, steps if is_taught else None)
     settings = config["model"]["init_args"]
     module = our_class(config["model"], BundleModule, folder)
@@ -97,8 +102,5 @@ def finetune(
     return run.output
 
 
-def _began_without_teacher(checkpoint: Path) -> bool:
-    """Version 1's fine-tuning had neither teacher nor replay, and resumes as it began."""
-    if not checkpoint.is_file():
-        return False
-    return not read_checkpoint(checkpoint)["clinmorph"]["recipe"]["data"]["init_args"].get("anatomy")
+def _begun_recipe(checkpoint: Path) -> dict[str, Any] | None:
+    return read_checkpoint(checkpoint)["clinmorph"]["recipe"] if checkpoint.is_file() else None

@@ -33,7 +33,6 @@ class TissueModule(BundleModule):
 
     kind = "tissue"
     scores = ("dice", "ventricle_dice", "agreement")
-    finetune_rate = 0.02
     network: TissueNet
     class_weights: Tensor
 

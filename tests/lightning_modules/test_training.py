@@ -260,6 +260,17 @@ def test_finetuning_uses_labels_and_says_when_nothing_was_gained(run_cli, bundle
     torch.testing.assert_close(weights(tmp_path), weights(bundle))
 
 
+def test_a_finetuning_resumes_at_its_own_rate_when_the_default_has_changed(
+    run_cli, bundle, cohort, cache, tmp_path, monkeypatch
+):
+    arguments = run_cli, bundle, cohort, cache, tmp_path
+    assert finetune(*arguments, "--steps=1")[0] == 0
+    monkeypatch.setattr("lightning_modules.base.BundleModule.finetune_rate", 0.5)
+    status, out, _ = finetune(*arguments, "--steps=2")
+    assert status == 0 and "Resuming from step 1" in out
+    assert "differs in its model" in finetune(*arguments, "--steps=3", "--learning-rate=0.5")[2]
+
+
 class Spoil(Callback):
     def __init__(self, step: int):
         self.step = step
