@@ -62,14 +62,14 @@ data:
       - {_target_: RandPoseErrord, keys: to_atlas}
       - {_target_: ConfidenceMaskd, keys: image, affine_key: to_atlas, spacing_mm: "@spacing_mm"}
 trainer:
-  max_steps: 18000
+  max_steps: 21000
   precision: bf16-mixed
   gradient_clip_val: 1.0
   val_check_interval: 1000
 card:
   summary: >-
     SparseVM registers a thick-slice brain MRI scan to clinmorph's atlas in one pass of a light U-Net.
-  version: 0.2.0
+  version: 0.3.0
   data: [ixi, head-labels, stroke-shapes, ljubljana]
   data_notes: >-
     Sick heads are synthesised from IXI's training split, with its model-made labels, and from whole-head label
