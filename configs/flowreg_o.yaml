@@ -9,8 +9,8 @@ model:
     spacing_mm: 2.0
     alpha: 0.45
     smoothness_weight: 0.025
-    dice_weight: 2.0
-    teacher_weight: 0.25
+    dice_weight: 5.0
+    teacher_weight: 0.2
     learning_rate: 0.001
     muon_ratio: 15.0
     weight_decay: 0.01
@@ -54,13 +54,13 @@ data:
       - {_target_: RandPoseErrord, keys: to_atlas}
       - {_target_: ConfidenceMaskd, keys: image, affine_key: to_atlas, spacing_mm: "@spacing_mm"}
 trainer:
-  max_steps: 12000
+  max_steps: 10000
   precision: bf16-mixed
   gradient_clip_val: 1.0
   val_check_interval: 1000
 card:
   summary: FlowReg-O refines an affine alignment of brain MRI to clinmorph's atlas, one axial slice at a time.
-  version: 0.2.0
+  version: 0.3.0
   data: [ixi, head-labels, stroke-shapes, ljubljana]
   data_notes: >-
     Sick heads are synthesised from IXI's training split, with its model-made labels, and from whole-head label
@@ -75,10 +75,11 @@ card:
     - Each of the seven flows is added to the coarser one, and the hidden layers are trained by Muon.
     - The scan's intensities are mapped to the atlas's. The losses count acquired voxels about the brain.
     - Alpha is 0.45 instead of 0.2, and lambda 0.025 instead of 0.5, so that ventricles can move.
-    - The loss adds a Dice term, and the distance in plane from a teacher's field. The bundle holds a moving average of
-      the weights. `configs/flowreg_o_paper.yaml` has the published size and losses.
+    - The loss adds Dice, weighted by the area that each pixel covers on the scan, and the distance in plane from a
+      teacher's field. The bundle holds a moving average of the weights.
+      `configs/flowreg_o_paper.yaml` has the published size and losses.
     - Training slices are aligned by the affine step with random errors, not by FlowReg-A.
-    - In use, flows are smoothed by confidence (sigma 2.5 mm in plane, 5 mm across), and more where they would fold.
+    - In use, flows are smoothed by confidence (sigma 1.5 mm in plane, 2.5 mm across), and more where they would fold.
   limits: |
     - Nothing moves between axial slices, so errors of FlowReg-A in that direction remain.
     - It helps cortex and white matter more than small, deep structures, which it can make worse.
