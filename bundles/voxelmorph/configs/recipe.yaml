@@ -154,7 +154,7 @@ data:
 card:
   summary: VoxelMorph, the dense baseline, registers a brain MRI scan to clinmorph's
     atlas in one pass of a light U-Net.
-  version: 0.2.0
+  version: 0.3.0
   data:
   - ixi
   - head-labels
@@ -179,7 +179,7 @@ card:
     is too coarse for cortical folds and temporal horns. Every tumour and infarct
     that it saw was painted. It has seen no child, haematoma, shunt or metal.
 trainer:
-  max_steps: 18000
+  max_steps: 21000
   precision: bf16-mixed
   val_check_interval: 1000
   gradient_clip_val: 1.0
