@@ -12,8 +12,8 @@ model:
     photometric_weight: 1.0
     correlation_weight: 1.0
     smoothness_weight: 0.025
-    dice_weight: 2.0
-    teacher_weight: 0.25
+    dice_weight: 5.0
+    teacher_weight: 0.2
     learning_rate: 0.001
     warmup_steps: 50
     final_rate: 0.02
@@ -135,7 +135,7 @@ data:
 card:
   summary: FlowReg-O refines an affine alignment of brain MRI to clinmorph's atlas,
     one axial slice at a time.
-  version: 0.2.0
+  version: 0.3.0
   data:
   - ixi
   - head-labels
@@ -153,12 +153,13 @@ card:
     \ is added to the coarser one, and the hidden layers are trained by Muon.\n- The\
     \ scan's intensities are mapped to the atlas's. The losses count acquired voxels\
     \ about the brain.\n- Alpha is 0.45 instead of 0.2, and lambda 0.025 instead of\
-    \ 0.5, so that ventricles can move.\n- The loss adds a Dice term, and the distance\
-    \ in plane from a teacher's field. The bundle holds a moving average of\n  the\
-    \ weights. `configs/flowreg_o_paper.yaml` has the published size and losses.\n\
-    - Training slices are aligned by the affine step with random errors, not by FlowReg-A.\n\
-    - In use, flows are smoothed by confidence (sigma 2.5 mm in plane, 5 mm across),\
-    \ and more where they would fold.\n"
+    \ 0.5, so that ventricles can move.\n- The loss adds Dice, weighted by the area\
+    \ that each pixel covers on the scan, and the distance in plane from a\n  teacher's\
+    \ field. The bundle holds a moving average of the weights.\n  `configs/flowreg_o_paper.yaml`\
+    \ has the published size and losses.\n- Training slices are aligned by the affine\
+    \ step with random errors, not by FlowReg-A.\n- In use, flows are smoothed by\
+    \ confidence (sigma 1.5 mm in plane, 2.5 mm across), and more where they would\
+    \ fold.\n"
   limits: '- Nothing moves between axial slices, so errors of FlowReg-A in that direction
     remain.
 
@@ -173,7 +174,7 @@ card:
 
     '
 trainer:
-  max_steps: 12000
+  max_steps: 10000
   precision: bf16-mixed
   val_check_interval: 1000
   gradient_clip_val: 1.0
