@@ -50,6 +50,7 @@ def run_process(command: Sequence[str | Path], threads: int, source: Path = CHEC
         "OMP_NUM_THREADS": str(threads),
         "PYTHONPATH": str(source),
         "PYTHONSAFEPATH": "1",
+        "PYTHONDONTWRITEBYTECODE": "",  # an installed package is not compiled anew at each start
     }
     done = subprocess.run(
         [sys.executable, "-S", "-c", _MEASURE, *command], env=environment, capture_output=True, text=True

@@ -128,8 +128,9 @@ def _read_probabilities(path: Path) -> np.ndarray:
             raise ValueError("its probabilities are not plain bytes")
         stored = np.empty(image.shape[::-1], np.uint8)
         file.seek(proxy.offset)
-        # The last read reaches the checksum.
-        if file.readinto(stored.reshape(-1)) != stored.size or file.read(1):
+        # A plane at a time, since the reader fills a copy first. The last read reaches the checksum.
+        planes = stored.reshape(-1, *stored.shape[-2:])
+        if sum(file.readinto(plane.reshape(-1)) for plane in planes) != stored.size or file.read(1):
             raise ValueError("its probabilities have the wrong length")
     return stored
 

@@ -1,5 +1,6 @@
 """`clinmorph register`."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -104,6 +105,8 @@ def register(
         "device": device,
         "seed": seed,
     }
+    # Our matrices are small, and after each one OpenBLAS's threads would spin on the kernels' cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from clinmorph.io.cohorts import is_one_scan
 
     if len(scans) == 1 and is_one_scan(scans[0]):

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from clinmorph.geometry.grid import Grid
+from clinmorph.runtime import lanes
 from clinmorph.runtime.parallel import kernel, run_ranges
 
 _LEAST_SHARED_VALUES = 500_000  # fewer are done before another thread has woken
@@ -27,12 +28,14 @@ class Banded:
             raise ValueError(f"A filter for {columns} voxels does not fit axis {axis} of {array.shape}.")
         out = np.empty((*array.shape[:axis], rows, *array.shape[axis + 1 :]), np.float32)
         inner = int(np.prod(array.shape[axis + 1 :]))
-        source, target = array.reshape(-1, columns, inner), out.reshape(-1, inner)
+        source, target, function = array.reshape(-1, columns, inner), out.reshape(-1, inner), _filter_rows
+        if inner == 1:
+            source, target, function = array.reshape(-1, columns), out.reshape(-1, rows), _filter_lines
         arguments = source, self.matrix, self.first, self.stop, target
         if max(array.size, out.size) < _LEAST_SHARED_VALUES:
-            _filter_rows(0, len(target), *arguments)
+            function(0, len(target), *arguments)
         else:
-            run_ranges(_filter_rows, len(target), *arguments)
+            run_ranges(function, len(target), *arguments)
         return out
 
 
@@ -47,25 +50,57 @@ def _filter_rows(
     out: np.ndarray,
 ) -> None:
     outer, row = divmod(start, len(matrix))
-    inner = out.shape[1]
+    inner, block = out.shape[1], source.shape[1] * source.shape[2]
     for n in range(start, stop):
         columns = range(np.uint64(first_column[row]), np.uint64(stop_column[row]))
-        if inner < 8:  # too short to vectorise, so sum in a register
+        first = outer * block
+        # Lanes spill past a short row into the next, which is written later. The last rows have none.
+        may_spill = min((stop - n) * inner, source.size - first - block) >= lanes.WIDTH
+        if inner >= lanes.WIDTH or may_spill:
+            for part in range(0, inner, lanes.WIDTH):
+                at, sums = max(min(part, inner - lanes.WIDTH), 0), lanes.tile((0.0,))
+                for column in columns:
+                    sums = sums + matrix[row, column] * lanes.load(
+                        source, first + np.int64(column) * inner + at
+                    )
+                lanes.store(out, n * inner + at, sums)
+        else:
             for i in range(inner):
                 total = np.float32(0)
                 for column in columns:
                     total += matrix[row, column] * source[outer, column, i]
                 out[n, i] = total
-        else:
-            for i in range(inner):
-                out[n, i] = 0
-            for column in columns:
-                weight = matrix[row, column]
-                for i in range(inner):
-                    out[n, i] += weight * source[outer, column, i]
         row += 1
         if row == len(matrix):
             outer, row = outer + 1, 0
+
+
+@kernel
+def _filter_lines(
+    start: int,
+    stop: int,
+    source: np.ndarray,
+    matrix: np.ndarray,
+    first_column: np.ndarray,
+    stop_column: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Along the last axis, with one line in each lane."""
+    rows, columns = matrix.shape
+    lines, filtered = np.zeros((columns, lanes.WIDTH), np.float32), np.empty((rows, lanes.WIDTH), np.float32)
+    for first in range(start, stop, lanes.WIDTH):
+        given, wanted = source[first : min(first + lanes.WIDTH, stop)], out[first:]
+        for lane in range(len(given)):
+            for column in range(columns):
+                lines[column, lane] = given[lane, column]
+        for row in range(rows):
+            sums = lanes.tile((0.0,))
+            for at in range(first_column[row], stop_column[row]):
+                sums = sums + matrix[row, np.uint64(at)] * lanes.load(lines, at * lanes.WIDTH)
+            lanes.store(filtered, row * lanes.WIDTH, sums)
+        for lane in range(len(given)):
+            for row in range(rows):
+                wanted[lane, row] = filtered[row, lane]
 
 
 def filter_axes(array: np.ndarray, filters: Sequence[Banded | None]) -> np.ndarray:
@@ -111,3 +146,12 @@ def shrink(
         for n, m, ratio, sigma in zip(grid.shape, target.shape, ratios, sigmas, strict=True)
     ]
     return filter_axes(data, filters), target
+
+
+def enlarge(data: np.ndarray, grid: Grid, finer: Grid) -> np.ndarray:
+    """Interpolate linearly onto a grid with the same centre and axes, such as `shrink` started from."""
+    sizes = zip(grid.shape, finer.shape, finer.spacing_mm / grid.spacing_mm, strict=True)
+    filters = [
+        gaussian_rows((np.arange(m) - (m - 1) / 2) * ratio + (n - 1) / 2, n, 0) for n, m, ratio in sizes
+    ]
+    return filter_axes(data, filters)

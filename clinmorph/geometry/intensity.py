@@ -18,7 +18,8 @@ def foreground_scaled(data: np.ndarray, where: np.ndarray | None = None) -> np.n
         low, high = data.min(), data.max()
     foreground = values[values > low + 0.1 * (high - low)]
     level = float(np.median(foreground) - low) if len(foreground) else 1.0
-    return np.maximum(data - np.float32(low), 0) / np.float32(level)
+    scaled = data - np.float32(low)
+    return np.divide(np.maximum(scaled, 0, out=scaled), np.float32(level), out=scaled)
 
 
 def with_dark_background(data: np.ndarray) -> np.ndarray:

@@ -8,6 +8,8 @@ import numpy as np
 from clinmorph.runtime import lanes
 from clinmorph.runtime.parallel import inline_kernel, kernel
 
+_BATCH = 256  # points whose cells are found together
+
 
 def lift_matrix(matrix: np.ndarray) -> np.ndarray:
     """A 2D or 3D homogeneous matrix as a fresh 4x4 one."""
@@ -49,7 +51,14 @@ def bracket(position: float, length: int) -> tuple[np.uint64, np.uint64, np.floa
 @inline_kernel
 def _is_inside(shape: tuple[int, ...], x: float, y: float, z: float) -> bool:
     """ITK's rule: an image reaches half a voxel past its outer centres."""
-    return -0.5 <= x < shape[0] - 0.5 and -0.5 <= y < shape[1] - 0.5 and -0.5 <= z < shape[2] - 0.5
+    return (
+        (x >= -0.5)
+        & (y >= -0.5)
+        & (z >= -0.5)
+        & (x < shape[0] - 0.5)
+        & (y < shape[1] - 0.5)
+        & (z < shape[2] - 0.5)
+    )
 
 
 @inline_kernel
@@ -63,38 +72,92 @@ def _corner_weight(corner: int, wx: float, wy: float, wz: float) -> float:
 
 
 @inline_kernel
-def _trilinear(v: np.ndarray, bx: tuple, by: tuple, bz: tuple, channel: int) -> float:
-    (i0, i1, wx), (j0, j1, wy), (k0, k1, wz) = bx, by, bz
-    v00 = _lerp(np.float32(v[i0, j0, k0, channel]), np.float32(v[i0, j0, k1, channel]), wz)
-    v01 = _lerp(np.float32(v[i0, j1, k0, channel]), np.float32(v[i0, j1, k1, channel]), wz)
-    v10 = _lerp(np.float32(v[i1, j0, k0, channel]), np.float32(v[i1, j0, k1, channel]), wz)
-    v11 = _lerp(np.float32(v[i1, j1, k0, channel]), np.float32(v[i1, j1, k1, channel]), wz)
-    return _lerp(_lerp(v00, v01, wy), _lerp(v10, v11, wy), wx)
+def _cell(shape: tuple, x: float, y: float, z: float) -> tuple:
+    """About a position in an (X, Y, Z, C) array: the first corner's offset, three steps and three weights."""
+    nx, ny, nz, channels = shape
+    (i0, i1, wx), (j0, j1, wy), (k0, k1, wz) = bracket(x, nx), bracket(y, ny), bracket(z, nz)
+    first = ((np.int64(i0) * ny + np.int64(j0)) * nz + np.int64(k0)) * channels
+    steps = np.int64(i1 - i0) * ny * nz * channels, np.int64(j1 - j0) * nz * channels
+    return first, steps[0], steps[1], np.int64(k1 - k0) * channels, wx, wy, wz
+
+
+@kernel
+def _find_cells(
+    points: np.ndarray, to_voxel: np.ndarray, shape: tuple, offsets: np.ndarray, weights: np.ndarray
+) -> None:
+    """Each point's `_cell`, and whether it is inside. Apart from the look-ups, this loop is vectorised."""
+    m = to_voxel
+    (xx, xy, xz, x0), (yx, yy, yz, y0), (zx, zy, zz, z0) = _four(m, 0), _four(m, 1), _four(m, 2)
+    flat, offset, weight = points.reshape(-1), offsets.reshape(-1), weights.reshape(-1)
+    for n in range(min(len(points), _BATCH)):
+        px, py, pz = flat[3 * n], flat[3 * n + 1], flat[3 * n + 2]
+        x, y, z = (
+            xx * px + xy * py + xz * pz + x0,
+            yx * px + yy * py + yz * pz + y0,
+            zx * px + zy * py + zz * pz + z0,
+        )
+        cell = _cell(shape, x, y, z)
+        offset[n], offset[_BATCH + n], offset[2 * _BATCH + n], offset[3 * _BATCH + n] = cell[:4]
+        weight[n], weight[_BATCH + n], weight[2 * _BATCH + n] = cell[4:]
+        offset[4 * _BATCH + n] = _is_inside(shape, x, y, z)
 
 
 @inline_kernel
-def _vector_at(field: np.ndarray, to_voxel: np.ndarray, px: float, py: float, pz: float) -> tuple:
-    x, y, z = apply_matrix(to_voxel, px, py, pz)
-    nx, ny, nz, _ = field.shape
-    bx, by, bz = bracket(x, nx), bracket(y, ny), bracket(z, nz)
-    (i0, i1, wx), (j0, j1, wy), (k0, _, wz) = bx, by, bz
-    first = ((np.int64(i0) * ny + np.int64(j0)) * nz + np.int64(k0)) * 3
-    step_x, step_y = np.int64(i1 - i0) * ny * nz * 3, np.int64(j1 - j0) * nz * 3
-    if first + step_x + step_y + lanes.WIDTH > field.size:
-        return (
-            _trilinear(field, bx, by, bz, 0),
-            _trilinear(field, bx, by, bz, 1),
-            _trilinear(field, bx, by, bz, 2),
-        )
+def _four(m: np.ndarray, row: int) -> tuple:
+    return m[row, 0], m[row, 1], m[row, 2], m[row, 3]
+
+
+@inline_kernel
+def _found_cell(offsets: np.ndarray, weights: np.ndarray, n: int) -> tuple:
+    return (
+        offsets[0, n],
+        offsets[1, n],
+        offsets[2, n],
+        offsets[3, n],
+        weights[0, n],
+        weights[1, n],
+        weights[2, n],
+    )
+
+
+@inline_kernel
+def _along_z(flat: np.ndarray, first: int, step: int, weight: float) -> float:
+    return _lerp(np.float32(flat[np.uint64(first)]), np.float32(flat[np.uint64(first + step)]), weight)
+
+
+@inline_kernel
+def _value_in(flat: np.ndarray, cell: tuple, channel: int) -> float:
+    first, step_x, step_y, step_z, wx, wy, wz = cell
+    near, far = first + channel, first + channel + step_x
+    return _lerp(
+        _lerp(_along_z(flat, near, step_z, wz), _along_z(flat, near + step_y, step_z, wz), wy),
+        _lerp(_along_z(flat, far, step_z, wz), _along_z(flat, far + step_y, step_z, wz), wy),
+        wx,
+    )
+
+
+@inline_kernel
+def _vector_in(flat: np.ndarray, cell: tuple) -> tuple:
+    first, step_x, step_y, _, wx, wy, wz = cell
+    if first + step_x + step_y + lanes.WIDTH > len(flat):
+        return _value_in(flat, cell, 0), _value_in(flat, cell, 1), _value_in(flat, cell, 2)
     # One load holds a vector and the next along z. At the end of a row, that one's weight is 0.
-    near = _lerp(lanes.load(field, first), lanes.load(field, first + step_y), wy)
-    far = _lerp(lanes.load(field, first + step_x), lanes.load(field, first + step_x + step_y), wy)
+    near = _lerp(lanes.load(flat, first), lanes.load(flat, first + step_y), wy)
+    far = _lerp(lanes.load(flat, first + step_x), lanes.load(flat, first + step_x + step_y), wy)
     pair = _lerp(near, far, wx)
     return (
         _lerp(lanes.lane(pair, 0), lanes.lane(pair, 3), wz),
         _lerp(lanes.lane(pair, 1), lanes.lane(pair, 4), wz),
         _lerp(lanes.lane(pair, 2), lanes.lane(pair, 5), wz),
     )
+
+
+@inline_kernel
+def _vector_at(
+    flat: np.ndarray, shape: tuple, to_voxel: np.ndarray, px: float, py: float, pz: float
+) -> tuple:
+    x, y, z = apply_matrix(to_voxel, px, py, pz)
+    return _vector_in(flat, _cell(shape, x, y, z))
 
 
 @kernel
@@ -121,11 +184,19 @@ def move_by_matrix(points: np.ndarray, matrix: np.ndarray) -> None:
 @kernel
 def move_by_field(points: np.ndarray, field: np.ndarray, to_voxel: np.ndarray) -> None:
     """Add the interpolated displacement. The field's edge value holds beyond it."""
-    for n in range(len(points)):
-        ux, uy, uz = _vector_at(field, to_voxel, points[n, 0], points[n, 1], points[n, 2])
-        points[n, 0] += ux
-        points[n, 1] += uy
-        points[n, 2] += uz
+    flat, offsets, weights = (
+        field.reshape(-1),
+        np.empty((5, _BATCH), np.int64),
+        np.empty((3, _BATCH), np.float32),
+    )
+    for first in range(0, len(points), _BATCH):
+        batch = points[first : first + _BATCH]
+        _find_cells(batch, to_voxel, field.shape, offsets, weights)
+        for n in range(len(batch)):
+            ux, uy, uz = _vector_in(flat, _found_cell(offsets, weights, n))
+            batch[n, 0] += ux
+            batch[n, 1] += uy
+            batch[n, 2] += uz
 
 
 @kernel
@@ -143,13 +214,13 @@ def invert_field(
     Plain fixed-point iteration diverges where the field stretches more than twofold, as about enlarged
     ventricles. Each voxel starts from its neighbour's solution, so most need two or three look-ups.
     """
-    inverse = np.empty((3, 3))
+    flat, inverse = field.reshape(-1), np.empty((3, 3))
     for i in range(start, stop):
         for j in range(out.shape[1]):
             vx = vy = vz = 0.0
             for k in range(out.shape[2]):
                 px, py, pz = apply_matrix(out_to_world, i, j, k)
-                ux, uy, uz = _vector_at(field, to_voxel, px + vx, py + vy, pz + vz)
+                ux, uy, uz = _vector_at(flat, field.shape, to_voxel, px + vx, py + vy, pz + vz)
                 rx, ry, rz = vx + ux, vy + uy, vz + uz
                 error = rx * rx + ry * ry + rz * rz
                 for a in range(3):
@@ -161,7 +232,9 @@ def invert_field(
                     sx = -(inverse[0, 0] * rx + inverse[0, 1] * ry + inverse[0, 2] * rz)
                     sy = -(inverse[1, 0] * rx + inverse[1, 1] * ry + inverse[1, 2] * rz)
                     sz = -(inverse[2, 0] * rx + inverse[2, 1] * ry + inverse[2, 2] * rz)
-                    ux, uy, uz = _vector_at(field, to_voxel, px + vx + sx, py + vy + sy, pz + vz + sz)
+                    ux, uy, uz = _vector_at(
+                        flat, field.shape, to_voxel, px + vx + sx, py + vy + sy, pz + vz + sz
+                    )
                     nx, ny, nz = vx + sx + ux, vy + sy + uy, vz + sz + uz
                     dx, dy, dz = nx - rx, ny - ry, nz - rz
                     scale = 1.0 / (dx * dx + dy * dy + dz * dz + 1e-12)
@@ -179,14 +252,18 @@ def invert_field(
 @kernel
 def sample_linear(points: np.ndarray, volume: np.ndarray, to_voxel: np.ndarray, out: np.ndarray) -> None:
     """Interpolate an (X, Y, Z, C) volume into (N, C). Points outside it keep what `out` holds."""
-    for n in range(len(points)):
-        x, y, z = apply_matrix(to_voxel, points[n, 0], points[n, 1], points[n, 2])
-        if _is_inside(volume.shape, x, y, z):
-            bx = bracket(x, volume.shape[0])
-            by = bracket(y, volume.shape[1])
-            bz = bracket(z, volume.shape[2])
-            for channel in range(volume.shape[3]):
-                out[n, channel] = _trilinear(volume, bx, by, bz, channel)
+    flat, offsets, weights = (
+        volume.reshape(-1),
+        np.empty((5, _BATCH), np.int64),
+        np.empty((3, _BATCH), np.float32),
+    )
+    for first in range(0, len(points), _BATCH):
+        batch, found = points[first : first + _BATCH], out[first : first + _BATCH]
+        _find_cells(batch, to_voxel, volume.shape, offsets, weights)
+        for channel in range(volume.shape[3]):
+            for n in range(len(batch)):
+                if offsets[4, n]:
+                    found[n, channel] = _value_in(flat, _found_cell(offsets, weights, n), channel)
 
 
 @kernel
@@ -203,7 +280,7 @@ def sample_labels(
     If `classes` is not empty, it gives each id's channel of `probabilities`, and the likeliest class
     among the neighbours wins first.
     """
-    ids, weights = np.empty(8, labels.dtype), np.empty(8, np.float32)
+    flat, ids, weights = probabilities.reshape(-1), np.empty(8, labels.dtype), np.empty(8, np.float32)
     for n in range(len(points)):
         x, y, z = apply_matrix(to_voxel, points[n, 0], points[n, 1], points[n, 2])
         if not _is_inside(labels.shape, x, y, z):
@@ -219,11 +296,11 @@ def sample_labels(
             continue
         for c in range(8):
             weights[c] = _corner_weight(c, wx, wy, wz)
-        most = 0.0
+        most, cell = 0.0, _cell(probabilities.shape, x, y, z)
         for c in range(8):
             if c > 0 and ids[c] == ids[c - 1]:
                 continue
-            votes = 100.0 * _trilinear(probabilities, bx, by, bz, classes[ids[c]]) if len(classes) else 0.0
+            votes = 100.0 * _value_in(flat, cell, np.int64(classes[ids[c]])) if len(classes) else 0.0
             for other in range(8):
                 votes += weights[other] if ids[other] == ids[c] else 0.0
             if votes > most:

@@ -47,7 +47,12 @@ def resample_likeliest_labels(
         raise ValueError(f"Labels are integers, not {labels.dtype}.")
     dtype = np.uint8 if labels.dtype in (np.uint8, np.bool_) else np.int64
     volume = np.require(labels, dtype, ["C", "W"]).reshape(kernels.lift_shape(source.shape))
-    arguments = volume, probabilities, class_of_id, kernels.lift_matrix(source.world_to_voxel)
+    arguments = (
+        volume,
+        np.ascontiguousarray(probabilities),
+        class_of_id,
+        kernels.lift_matrix(source.world_to_voxel),
+    )
     out = np.zeros(int(np.prod(target.shape)), dtype)
     (mapping or Mapping.identity(source.ndim)).visit(
         target, lambda points, rows: kernels.sample_labels(points, *arguments, out[rows])

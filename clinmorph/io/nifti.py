@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -120,12 +121,10 @@ def write_volumes(
     if timing is not None:
         stacked["pixdim"][4] = timing["pixdim"][4]
         stacked["xyzt_units"] |= int(timing["xyzt_units"]) & _TIME_UNIT_BITS
-    with whole_file(path) as partial, partial.open("wb") as plain:
-        is_zipped = path.name.lower().endswith(".gz")
-        with igzip.IGzipFile("", "wb", 1, plain, mtime=0) if is_zipped else plain as file:
-            stacked.write_to(file)
-            for volume in chain([first], volumes):
-                file.write(volume.astype(first.dtype, copy=False).tobytes("F"))
+    with _stream(path) as file:
+        stacked.write_to(file)
+        for volume in chain([first], volumes):
+            file.write(volume.astype(first.dtype, copy=False).tobytes("F"))
 
 
 def nifti_image(data: np.ndarray, grid: Grid, header: Any = None) -> nib.Nifti1Image:
@@ -174,9 +173,14 @@ def _describes(header: Any, grid: Grid) -> bool:
 
 
 def save_nifti(path: str | os.PathLike[str], image: nib.Nifti1Image) -> None:
-    content = image.to_bytes()
-    if Path(path).name.lower().endswith(".gz"):
-        # ISA-L writes ordinary gzip several times as fast as zlib.
-        content = igzip.compress(content, compresslevel=1, mtime=0)
-    with whole_file(path) as partial:
-        partial.write_bytes(content)
+    with _stream(Path(path)) as file:
+        image.to_stream(file)
+
+
+@contextmanager
+def _stream(path: Path) -> Iterator[Any]:
+    """A file that appears whole or not at all. ISA-L writes ordinary gzip several times as fast as zlib."""
+    with whole_file(path) as partial, partial.open("wb") as plain:
+        is_zipped = path.name.lower().endswith(".gz")
+        with igzip.IGzipFile("", "wb", 1, plain, mtime=0) if is_zipped else plain as file:
+            yield file

@@ -1,5 +1,6 @@
 """ITK displacement fields and matrices, as ANTs, SimpleITK and Slicer read them."""
 
+import math
 import os
 from typing import Any
 
@@ -9,10 +10,11 @@ import numpy as np
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping
 from clinmorph.geometry.grid import homogeneous
-from clinmorph.geometry.kernels import lift_shape
+from clinmorph.geometry.kernels import grid_points, lift_matrix, lift_shape
 from clinmorph.io.atomic import whole_file
 from clinmorph.io.nifti import nifti_grid, nifti_image, save_nifti
 from clinmorph.runtime.input_warnings import warn_user
+from clinmorph.runtime.parallel import kernel
 
 _RAS_TO_LPS = np.array([-1, -1, 1], np.float32)
 _DISPLACEMENT_INTENT = 1006
@@ -21,14 +23,30 @@ _STEPS_A_MM = 256  # rounding to 4 microns halves the compressed file
 
 def write_field(path: str | os.PathLike[str], mapping: Mapping, grid: Grid) -> None:
     """Save `mapping`, sampled on `grid`, as LPS displacements in millimetres."""
-    vectors = mapping.displacement_mm(grid)
-    components = np.empty((*lift_shape(grid.shape), 1, grid.ndim), np.float32, order="F")
-    for axis in range(grid.ndim):
-        steps = np.rint(vectors[..., axis] * (_RAS_TO_LPS[axis] * _STEPS_A_MM))
-        components[:, :, :, 0, axis] = (steps / _STEPS_A_MM).reshape(components.shape[:3])
-    image = nifti_image(components, grid)
+    # With the grid's axes reversed, points come in the file's order.
+    reversed_grid = Grid(grid.shape[::-1], grid.affine[:, [*reversed(range(grid.ndim)), grid.ndim]])
+    _, ny, nz = lift_shape(reversed_grid.shape)
+    to_world, components = (
+        lift_matrix(reversed_grid.affine),
+        np.empty((grid.ndim, math.prod(grid.shape)), np.float32),
+    )
+
+    def store(points: np.ndarray, rows: slice) -> None:
+        starts = grid_points(rows.start // (ny * nz), rows.stop // (ny * nz), ny, nz, to_world)
+        _store_rounded(points, starts, components, rows.start)
+
+    mapping.visit(reversed_grid, store)
+    image = nifti_image(components.reshape(grid.ndim, 1, *lift_shape(grid.shape)[::-1]).T, grid)
     image.header.set_intent("vector")
     save_nifti(path, image)
+
+
+@kernel
+def _store_rounded(ends: np.ndarray, starts: np.ndarray, components: np.ndarray, first: int) -> None:
+    for axis in range(len(components)):
+        steps_a_mm, stored = _RAS_TO_LPS[axis] * _STEPS_A_MM, components[axis, first:]
+        for n in range(len(ends)):
+            stored[n] = np.rint((ends[n, axis] - starts[n, axis]) * steps_a_mm) / _STEPS_A_MM
 
 
 def write_matrix(path: str | os.PathLike[str], mapping: Mapping) -> None:

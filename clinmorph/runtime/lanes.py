@@ -112,6 +112,27 @@ def load_tile(_: Any, array: Any, offset: Any, stride: Any) -> Any:
 
 
 @_intrinsic
+def gather(_: Any, volume: Any, i: Any, j: Any, k: Any, offset: Any) -> Any:
+    """The element `offset` past `volume[i, j, k]`, for lanes of whole numbers."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        shape = cgutils.unpack_tuple(builder, context.make_array(volume)(context, builder, values[0]).shape)
+        places = [builder.fptosi(one, ir.VectorType(_INDEX, WIDTH)) for one in values[1:4]]
+        flat = places[0]
+        for length, place in zip(shape[1:], places[1:], strict=True):
+            lengths = builder.insert_element(flat, builder.trunc(length, _INDEX), _INDEX(0))
+            flat = builder.add(builder.mul(flat, _shuffle(builder, lengths, lengths, [0] * WIDTH)), place)
+        first = _address(context, builder, volume, values[0], values[4], 1)
+        first, found = builder.bitcast(first, _FLOAT.as_pointer()), ir.Constant(_VECTOR, None)
+        for at in map(_INDEX, range(WIDTH)):
+            element = builder.load(builder.gep(first, [builder.extract_element(flat, at)]))
+            found = builder.insert_element(found, element, at)
+        return found
+
+    return _LANES(volume, _LANES, _LANES, _LANES, types.intp), build
+
+
+@_intrinsic
 def prefetch(_: Any, array: Any, offset: Any) -> Any:
     """Ask for an element that is needed soon. An offset outside the array does no harm."""
 
@@ -178,13 +199,19 @@ for _symbol, _instruction in ((operator.add, "fadd"), (operator.sub, "fsub"), (o
     _define_operator(_symbol, _instruction)
 
 
-@_intrinsic
-def sqrt(_: Any, lanes: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.sqrt.v16f32"), values)
+def _elementwise(name: str) -> Any:
+    @_intrinsic
+    def elementwise(_: Any, lanes: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            kind, symbol = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.{name}.v16f32"
+            return builder.call(cgutils.get_or_insert_function(builder.module, kind, symbol), values)
 
-    return _LANES(_LANES), build
+        return _LANES(_LANES), build
+
+    return elementwise
+
+
+sqrt, floor = _elementwise("sqrt"), _elementwise("floor")
 
 
 @_intrinsic

@@ -5,6 +5,7 @@ Kernels release the GIL and work on a range, and a plain thread pool runs the ra
 """
 
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
@@ -41,6 +42,7 @@ def available_cores() -> int:
 
 _thread_count = available_cores()
 _pool = ThreadPoolExecutor(max_workers=256)
+_this_thread = threading.local()
 
 
 def _replace_pool_after_fork() -> None:
@@ -62,12 +64,24 @@ def set_thread_count(count: int) -> None:
 
 
 def run_ranges(function: Callable[..., Result], length: int, *arguments: Any) -> list[Result]:
-    """Call `function(start, stop, *arguments)` on one part of `range(length)` a thread."""
-    parts = max(1, min(_thread_count, length))
-    edges = [length * part // parts for part in range(parts + 1)]
-    others = [_pool.submit(function, edges[p], edges[p + 1], *arguments) for p in range(1, parts)]
+    """Call `function(start, stop, *arguments)` on one part of `range(length)` a thread.
+
+    Within a part, all threads are taken already, so a further call is not split.
+    """
+    parts = min(_thread_count, length)
+    if parts < 2 or getattr(_this_thread, "is_in_part", False):
+        return [function(0, length, *arguments)]
+
+    def run(part: int) -> Result:
+        _this_thread.is_in_part = True
+        try:
+            return function(length * part // parts, length * (part + 1) // parts, *arguments)
+        finally:
+            _this_thread.is_in_part = False
+
+    others = [_pool.submit(run, part) for part in range(1, parts)]
     try:
-        first = function(edges[0], edges[1], *arguments)
+        first = run(0)
     finally:
         wait(others)
     return [first, *(other.result() for other in others)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from clinmorph.atlas import Atlas
 from clinmorph.geometry import Grid, Mapping, Scan, resample
-from clinmorph.geometry.filters import shrink
+from clinmorph.geometry.filters import enlarge, shrink
 from clinmorph.geometry.grid import homogeneous
 from clinmorph.geometry.intensity import foreground_scaled
 from clinmorph.runtime.parallel import run_ranges
@@ -69,8 +69,10 @@ class AtlasViews:
     @cached_property
     def _brain_and_fluid(self) -> np.ndarray:
         assert self.atlas.brain is not None
-        near = resample(*shrink(self.atlas.brain, self.atlas.grid, 3.0, sigma_mm=2.0), self.atlas.grid)
-        return np.clip(4 * near - 0.6, 0, 1)
+        near = enlarge(*shrink(self.atlas.brain, self.atlas.grid, 3.0, sigma_mm=2.0), self.atlas.grid)
+        near *= 4
+        near -= 0.6
+        return np.clip(near, 0, 1, out=near)
 
 
 _views: WeakKeyDictionary[Atlas, AtlasViews] = WeakKeyDictionary()

@@ -51,15 +51,17 @@ def write_onnx(folder: Path, network: nn.Module, input_shape: Sequence[int]) -> 
     (folder / catalogue.ONNX).write_bytes(model.SerializeToString())
 
 
-def onnx_session(folder: Path, threads: int) -> tuple[Any, str] | None:
-    """A session and the weights' SHA-256. None if there is no ONNX file, or it is of other weights."""
+def onnx_session(folder: Path) -> tuple[Any, str] | None:
+    """A session and the weights' SHA-256. None if there is no ONNX file, or it is of other weights.
+
+    It runs on its caller's thread. The network is too small to share, so each thread brings its own slices.
+    """
     path = folder / catalogue.ONNX
     if not path.is_file() or not (folder / catalogue.WEIGHTS).is_file():
         return None
     sha256, source = _source(folder)
     status = path.stat()
-    # A session's threads do not survive a fork.
-    session = _session(path, threads, (os.getpid(), status.st_ino, status.st_size, status.st_ctime_ns))
+    session = _session(path, (status.st_ino, status.st_size, status.st_ctime_ns))
     is_current = session.get_modelmeta().custom_metadata_map.get(_SOURCE_KEY) == source
     return (session, sha256) if is_current else None
 
@@ -77,7 +79,7 @@ def check_onnx(folder: Path, network: nn.Module, input_shape: Sequence[int]) -> 
 
     from clinmorph.networks.tissue import WithProbabilities
 
-    path, loaded = folder / catalogue.ONNX, onnx_session(folder, 1)
+    path, loaded = folder / catalogue.ONNX, onnx_session(folder)
     advice = "Delete it, and the bundle runs through PyTorch."
     if loaded is None:
         raise InputError(f"{path} was made from other weights than {catalogue.WEIGHTS}. {advice}")
@@ -100,7 +102,7 @@ def _source(folder: Path) -> tuple[str, str]:
 
 
 @lru_cache(maxsize=4)
-def _session(path: Path, threads: int, stamp: object) -> Any:
+def _session(path: Path, stamp: object) -> Any:
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # read once, as it is imported
     import onnxruntime
 
@@ -110,8 +112,7 @@ def _session(path: Path, threads: int, stamp: object) -> Any:
     if not path.is_relative_to(catalogue.SHIPPED_FOLDER):
         refuse_outside_parts(content, path)
     options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads, options.log_severity_level = threads, 4
-    options.add_session_config_entry("session.force_spinning_stop", "1")  # the refinement needs the cores
+    options.intra_op_num_threads, options.log_severity_level = 1, 4
     options.add_session_config_entry("session.load_model_format", "ONNX")
     try:
         return onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])

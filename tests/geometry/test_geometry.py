@@ -9,7 +9,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from clinmorph.geometry import Grid, Mapping, Scan, resample, resample_labels
-from clinmorph.geometry.filters import shrink, smooth
+from clinmorph.geometry.filters import Banded, enlarge, shrink, smooth
 from clinmorph.geometry.grid import homogeneous
 from clinmorph.io import write_image
 from clinmorph.io.transforms import read_field, write_field
@@ -129,6 +129,29 @@ def test_smoothing_agrees_with_scipy(rng):
     np.testing.assert_allclose(
         smooth(data, grid, 3.0)[9:-9, 9:-9, 9:-9], expected[9:-9, 9:-9, 9:-9], atol=1e-5
     )
+
+
+@given(seeds, st.lists(st.integers(1, 20), min_size=1, max_size=4))
+def test_a_filter_along_any_axis_is_a_matrix_product(seed, shape):
+    rng = np.random.default_rng(seed)
+    array, axis = rng.random(shape, np.float32), rng.integers(len(shape))
+    matrix = np.triu(np.tril(rng.normal(size=(rng.integers(1, 20), shape[axis])), 2), -3)
+    expected = np.moveaxis(np.tensordot(matrix, array, (1, axis)), 0, axis)
+    np.testing.assert_allclose(Banded(matrix).along(array, axis), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("channels", [1, 3, 19])
+def test_threads_filter_their_own_rows_alone(rng, channels, monkeypatch):
+    monkeypatch.setattr("clinmorph.runtime.parallel._thread_count", 7)
+    array, matrix = rng.random((30_001, 17, channels), np.float32), rng.random((5, 17))
+    np.testing.assert_allclose(Banded(matrix).along(array, 1), matrix @ array, rtol=1e-5)
+
+
+def test_enlarging_agrees_with_scipy(oblique_grid, rng):
+    small, grid = shrink(rng.random(oblique_grid.shape), oblique_grid, 2.7 * oblique_grid.spacing_mm)
+    positions = np.moveaxis(grid.to_voxel(oblique_grid.points_mm()), -1, 0)
+    expected = ndimage.map_coordinates(small, positions, order=1, mode="nearest")
+    np.testing.assert_allclose(enlarge(small, grid, oblique_grid), expected, atol=1e-5)
 
 
 def test_shrinking_leaves_a_ramp_in_place(oblique_grid):

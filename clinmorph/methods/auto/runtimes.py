@@ -21,6 +21,7 @@ class Classifier:
     channels: int
     weights_sha256: str
     versions: dict[str, str]
+    takes_one_thread: bool = False
 
 
 def load_classifier(bundle: BundleSource, device: str) -> Classifier:
@@ -30,7 +31,7 @@ def load_classifier(bundle: BundleSource, device: str) -> Classifier:
 
 
 def _with_onnx(folder: Path) -> Classifier | None:
-    if (loaded := onnx_session(folder, thread_count())) is None:
+    if (loaded := onnx_session(folder)) is None:
         return None
     session, sha256 = loaded
 
@@ -38,7 +39,7 @@ def _with_onnx(folder: Path) -> Classifier | None:
         return run_session(session, np.moveaxis(slices, -1, 1), folder / ONNX, "probabilities")[0]
 
     versions = {"onnxruntime": sys.modules["onnxruntime"].__version__, "torch": _installed_torch()}
-    return Classifier(run, session.get_inputs()[0].shape[1], sha256, versions)
+    return Classifier(run, session.get_inputs()[0].shape[1], sha256, versions, takes_one_thread=True)
 
 
 def _with_torch(bundle: BundleSource, device: str) -> Classifier:

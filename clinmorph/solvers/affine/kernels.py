@@ -1,9 +1,4 @@
-"""The affine search's cost and its optimiser, compiled whole so that many starts cost little.
-
-Target points come in groups. In each, the scan's intensities are regressed on the target's, and the
-cost is the share of variance left. With groups of like intensity that is a correlation ratio, which
-has a wide basin; with small blocks it is squared local correlation, which is exact. Neither assumes a
-contrast.
+"""The affine search's optimiser, compiled whole so that many starts cost little. `score.py` has its score.
 
 A pose is a (3, 4) matrix from centred target points to scan millimetres, changed by 12 parameters:
 translation, rotation, overall scale, two further scales and three shears.
@@ -11,11 +6,10 @@ translation, rotation, overall scale, two further scales and three shears.
 
 import numpy as np
 
-from clinmorph.geometry.kernels import apply_matrix, bracket
-from clinmorph.runtime.parallel import inline_kernel, kernel
+from clinmorph.runtime.parallel import kernel
+from clinmorph.solvers.affine.score import explained_variance, in_lanes, point_weights
 
 PARAMETER_COUNT = 12
-_NOISE_VARIANCE = 0.03**2  # of intensities whose foreground is near 1: flat blocks do not count
 
 
 @kernel
@@ -48,95 +42,6 @@ def pose_matrix(base: np.ndarray, parameters: np.ndarray, radius_mm: float) -> n
             shape[a, j], shape[b, j] = cos * first - sin * second, sin * first + cos * second
         shape[axis, 3] = p[axis]
     return _product(base, shape)
-
-
-@inline_kernel
-def value_and_slopes(volume: np.ndarray, x: float, y: float, z: float) -> tuple:
-    """Trilinear value and its exact derivatives along the voxel axes. The edge value holds outside."""
-    i0, i1, wx = bracket(x, volume.shape[0])
-    j0, j1, wy = bracket(y, volume.shape[1])
-    k0, k1, wz = bracket(z, volume.shape[2])
-    d00, d01 = volume[i0, j0, k1] - volume[i0, j0, k0], volume[i0, j1, k1] - volume[i0, j1, k0]
-    d10, d11 = volume[i1, j0, k1] - volume[i1, j0, k0], volume[i1, j1, k1] - volume[i1, j1, k0]
-    v00, v01 = volume[i0, j0, k0] + wz * d00, volume[i0, j1, k0] + wz * d01
-    v10, v11 = volume[i1, j0, k0] + wz * d10, volume[i1, j1, k0] + wz * d11
-    v0, v1 = v00 + wy * (v01 - v00), v10 + wy * (v11 - v10)
-    d0, d1 = d00 + wy * (d01 - d00), d10 + wy * (d11 - d10)
-    zero = np.float32(0)
-    return (
-        v0 + wx * (v1 - v0),
-        v1 - v0 if x > 0 else zero,
-        v01 - v00 + wx * (v11 - v10 - v01 + v00) if y > 0 else zero,
-        d0 + wx * (d1 - d0) if z > 0 else zero,
-    )
-
-
-@kernel
-def _point_weights(points: np.ndarray, weights: np.ndarray, to_voxel: np.ndarray, out: np.ndarray) -> None:
-    """The scan's confidence at each point, fading to 0 across the edge of its field of view."""
-    for n in range(len(points)):
-        x, y, z = apply_matrix(to_voxel, points[n, 0], points[n, 1], points[n, 2])
-        nx, ny, nz = weights.shape
-        depth = min(min(x + 1, nx - x), min(y + 1, ny - y), min(z + 1, nz - z))
-        out[n] = min(depth, 1.0) * value_and_slopes(weights, x, y, z)[0] if depth > 0 else 0.0
-
-
-@kernel
-def explained_variance(
-    volume: np.ndarray, to_voxel: np.ndarray, target: tuple, weights: np.ndarray, gradient: np.ndarray
-) -> float:
-    """The score, 0 to 1, and in `gradient` its derivative by the (3, 4) matrix `to_voxel`.
-
-    Points out of view add nothing, so that a pose gains nothing by leaving the scan.
-    """
-    points, values, edges, is_local = target
-    sampled = np.empty((len(points), 4), np.float32)
-    fits = np.zeros((len(edges) - 1, 6))  # weight, both means, slope, both variances
-    all_w = all_s = all_ss = all_left = 1e-9
-    for group in range(len(edges) - 1):
-        w = f = s = ff = ss = fs = 0.0
-        for n in range(edges[group], edges[group + 1]):
-            x, y, z = apply_matrix(to_voxel, points[n, 0], points[n, 1], points[n, 2])
-            value, sampled[n, 1], sampled[n, 2], sampled[n, 3] = value_and_slopes(volume, x, y, z)
-            sampled[n, 0] = value
-            weight = np.float64(weights[n])
-            w += weight
-            f += weight * values[n]
-            s += weight * value
-            ff += weight * values[n] * values[n]
-            ss += weight * value * value
-            fs += weight * values[n] * value
-        if w > 4.0:
-            covariance = fs - f * s / w
-            slope = covariance / (ff - f * f / w + w * _NOISE_VARIANCE)
-            fit = fits[group]
-            fit[0], fit[1], fit[2], fit[3] = w, f / w, s / w, slope
-            fit[4], fit[5] = slope * covariance, ss - s * s / w + w * _NOISE_VARIANCE
-            all_w, all_s, all_ss, all_left = all_w + w, all_s + s, all_ss + ss, all_left + fit[5] - fit[4]
-    all_variance = all_ss - all_s * all_s / all_w + all_w * _NOISE_VARIANCE
-    score = 0.0 if is_local else (1 - all_left / all_variance) * all_w / len(points)
-    gradient[:] = 0.0
-    for group in range(len(edges) - 1):
-        w, mean_f, mean_s, slope = fits[group, 0], fits[group, 1], fits[group, 2], fits[group, 3]
-        if w == 0:
-            continue
-        # d(score)/d(sample) is linear in the target's value and in the sample.
-        if is_local:
-            share, scale = fits[group, 4] / fits[group, 5], 2 * w / (fits[group, 5] * len(points))
-            score += share * w / len(points)
-            by_s, constant = -share, share * mean_s - slope * mean_f
-        else:
-            left, scale = all_left / all_variance, 2 * all_w / (all_variance * len(points))
-            by_s, constant = left - 1, mean_s - slope * mean_f - left * all_s / all_w
-        for n in range(edges[group], edges[group + 1]):
-            pull = scale * weights[n] * (slope * values[n] + by_s * sampled[n, 0] + constant)
-            for i in range(3):
-                along = pull * sampled[n, i + 1]
-                gradient[i, 0] += along * points[n, 0]
-                gradient[i, 1] += along * points[n, 1]
-                gradient[i, 2] += along * points[n, 2]
-                gradient[i, 3] += along
-    return score
 
 
 @kernel
@@ -222,11 +127,12 @@ def optimise_poses(
     """Improve each pose's parameters in place. A negative stiffness holds a parameter fixed."""
     volume, scan_weights, world_to_voxel = scan
     radius_mm, stiffness, step_mm, evaluations = settings
-    weights = np.empty(len(target[0]), np.float32)
+    table = in_lanes(target)
+    weights = np.empty(table[0].shape[1], np.float32)
     for pose in range(start, stop):
         base = _product(world_to_voxel, bases[pose])
         # Weights stay fixed within a round, which keeps the gradient exact. The last round only scores.
         for budget in (evaluations, evaluations // 2, 0):
-            _point_weights(target[0], scan_weights, pose_matrix(base, parameters[pose], radius_mm), weights)
-            problem = (volume, base, target, weights, radius_mm, stiffness)
+            point_weights(table[0], scan_weights, pose_matrix(base, parameters[pose], radius_mm), weights)
+            problem = (volume, base, table, weights, radius_mm, stiffness)
             scores[pose] = -_minimise(problem, parameters[pose], step_mm, budget)

@@ -9,12 +9,12 @@ import numpy as np
 from clinmorph.geometry.kernels import bracket
 from clinmorph.runtime import lanes
 from clinmorph.runtime.parallel import inline_kernel, kernel
-from clinmorph.solvers.affine.kernels import value_and_slopes
 
 CLASS_COUNT = lanes.WIDTH  # a voxel's classes are one vector
 VARIANCE_FLOOR = 0.03**2
 SMALLEST_VOLUME_RATIO = 0.05  # the folding penalty starts below this
 FOLDING_WEIGHT = 250.0
+_SQUARES_THAT_MAY_FOLD = 0.5  # gentler slopes cannot shrink a cell enough to be penalised
 # The directions in which a knot's volume is measured. With one alone, a strong pull folds the others.
 CORNERS = ((1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1))
 
@@ -33,6 +33,31 @@ def _position(placement: np.ndarray, displacement: np.ndarray, i: int, j: int, k
 @inline_kernel
 def _by_displacement(m: np.ndarray, axis: int, dx: float, dy: float, dz: float) -> float:
     return m[0, 4 + axis] * dx + m[1, 4 + axis] * dy + m[2, 4 + axis] * dz
+
+
+@inline_kernel
+def _value_and_slopes(volume: np.ndarray, x: float, y: float, z: float) -> tuple:
+    """Trilinear value and its exact derivatives along the voxel axes. The edge value holds outside."""
+    i0, i1, wx = bracket(x, volume.shape[0])
+    j0, j1, wy = bracket(y, volume.shape[1])
+    k0, k1, wz = bracket(z, volume.shape[2])
+    for ahead in (i0, i1):  # as in `_classes_and_slopes`
+        lanes.prefetch(
+            volume, (np.int64(ahead) * volume.shape[1] + np.int64(j0) + 4) * volume.shape[2] + np.int64(k0)
+        )
+    d00, d01 = volume[i0, j0, k1] - volume[i0, j0, k0], volume[i0, j1, k1] - volume[i0, j1, k0]
+    d10, d11 = volume[i1, j0, k1] - volume[i1, j0, k0], volume[i1, j1, k1] - volume[i1, j1, k0]
+    v00, v01 = volume[i0, j0, k0] + wz * d00, volume[i0, j1, k0] + wz * d01
+    v10, v11 = volume[i1, j0, k0] + wz * d10, volume[i1, j1, k0] + wz * d11
+    v0, v1 = v00 + wy * (v01 - v00), v10 + wy * (v11 - v10)
+    d0, d1 = d00 + wy * (d01 - d00), d10 + wy * (d11 - d10)
+    zero = np.float32(0)
+    return (
+        v0 + wx * (v1 - v0),
+        v1 - v0 if x > 0 else zero,
+        v01 - v00 + wx * (v11 - v10 - v01 + v00) if y > 0 else zero,
+        d0 + wx * (d1 - d0) if z > 0 else zero,
+    )
 
 
 @kernel
@@ -55,7 +80,7 @@ def warp_atlas(
                 if weight == 0:
                     continue
                 x, y, z = _position(placement, displacement, i, j, k)
-                value, dx, dy, dz = value_and_slopes(atlas, x, y, z)
+                value, dx, dy, dz = _value_and_slopes(atlas, x, y, z)
                 warped[i, j, k, 0] = value
                 for axis in range(3):
                     warped[i, j, k, axis + 1] = _by_displacement(placement, axis, dx, dy, dz)
@@ -160,9 +185,11 @@ def _classes_and_slopes(atlas: np.ndarray, x: float, y: float, z: float) -> tupl
     step_x, step_y = np.int64(i1 - i0) * ny * nz * CLASS_COUNT, np.int64(j1 - j0) * nz * CLASS_COUNT
     step_z = np.int64(k1 - k0) * CLASS_COUNT
     # Thick slices stride through the atlas, so the processor cannot guess the next rows by itself.
-    for ahead in (first + 3 * step_y, first + 3 * step_y + step_x):
-        lanes.prefetch(atlas, ahead)
-        lanes.prefetch(atlas, ahead + step_z)
+    # A step that takes every second row of the scan needs two new ones.
+    for ahead in (first + 4 * step_y, first + 5 * step_y):
+        for plane in (ahead, ahead + step_x):
+            lanes.prefetch(atlas, plane)
+            lanes.prefetch(atlas, plane + step_z)
     v00, d00 = _along_z(atlas, first, step_z, wz)
     v01, d01 = _along_z(atlas, first + step_y, step_z, wz)
     v10, d10 = _along_z(atlas, first + step_x, step_z, wz)
@@ -214,44 +241,66 @@ def roughness(
 ) -> float:
     """Return squared slopes plus a penalty on nearly folded cells, and add their gradient."""
     nx, ny, nz, _ = coefficients.shape
+    values, pulls = coefficients.reshape(-1), gradient.reshape(-1)
+    # For each knot, a bound on the squared slopes at any of its corners.
+    steepest, squares = np.zeros(nx * ny * nz, np.float32), np.zeros(2 * nx * ny * nz, np.float32)
+    rises, total = np.zeros(2 * len(values), np.float32), 0.0
+    for axis, (length, stride) in enumerate(((nx, ny * nz), (ny, nz), (nz, 1))):
+        # One-sided differences: central ones score a slice-to-slice zigzag as perfectly smooth.
+        per_mm, ahead = np.float32(1 / spacing_mm[axis]), values[3 * stride :]
+        after, before = rises[len(values) :], rises[len(values) - 3 * stride :]
+        for n in range(len(ahead)):
+            after[n] = (ahead[n] - values[n]) * per_mm
+        for last in range(3 * stride * (length - 1), len(values), 3 * stride * length):
+            after[last : last + 3 * stride] = 0
+        gain = np.float32(2 * smoothness * share) * per_mm
+        for n in range(len(values)):
+            pulls[n] += gain * (before[n] - after[n])
+        square_after, square_before = squares[len(steepest) :], squares[len(steepest) - stride :]
+        for n in range(len(steepest)):
+            square_after[n] = after[3 * n] ** 2 + after[3 * n + 1] ** 2 + after[3 * n + 2] ** 2
+        for n in range(len(steepest)):
+            steepest[n] += max(square_before[n], square_after[n])
+            total += smoothness * np.float64(square_after[n])
     slope, pull = np.empty((3, 3), np.float32), np.empty((3, 3), np.float32)
-    total = 0.0
+    for n in range(len(steepest)):
+        if steepest[n] > _SQUARES_THAT_MAY_FOLD:
+            knot = n // (ny * nz), n // nz % ny, n % nz
+            total += _folding_about(coefficients, knot, spacing_mm, share, gradient, slope, pull)
+    return total * share
+
+
+@inline_kernel
+def _folding_about(
+    coefficients: np.ndarray,
+    knot: tuple,
+    spacing_mm: np.ndarray,
+    share: float,
+    gradient: np.ndarray,
+    slope: np.ndarray,
+    pull: np.ndarray,
+) -> float:
+    """The penalty at a knot's corners, whose gradient is added. `slope` and `pull` are room to work in."""
+    (nx, ny, nz, _), (i, j, k), total = coefficients.shape, knot, 0.0
     for corner in range(len(CORNERS)):
         si, sj, sk = CORNERS[corner]
-        per_x, per_y, per_z = (
-            np.float32(si / spacing_mm[0]),
-            np.float32(sj / spacing_mm[1]),
-            np.float32(sk / spacing_mm[2]),
-        )
-        # One-sided differences: central ones score a slice-to-slice zigzag as perfectly smooth.
-        stiffness = smoothness if corner == 0 else 0.0
-        for i in range(nx):
-            for j in range(ny):
-                for k in range(nz):
-                    i1, j1, k1 = _within(i + si, nx), _within(j + sj, ny), _within(k + sk, nz)
-                    squares = np.float32(0)
-                    for c in range(3):
-                        here = coefficients[i, j, k, c]
-                        slope[c, 0] = (coefficients[i1, j, k, c] - here) * per_x
-                        slope[c, 1] = (coefficients[i, j1, k, c] - here) * per_y
-                        slope[c, 2] = (coefficients[i, j, k1, c] - here) * per_z
-                        squares += slope[c, 0] ** 2 + slope[c, 1] ** 2 + slope[c, 2] ** 2
-                    may_fold = squares > 0.5  # gentler slopes cannot shrink a cell enough to be penalised
-                    if not (may_fold or stiffness):
-                        continue
-                    total += stiffness * float(squares)
-                    for c in range(3):
-                        for axis in range(3):
-                            pull[c, axis] = np.float32(2 * stiffness * share) * slope[c, axis]
-                    if may_fold:
-                        total += _folding(slope, share, pull)
-                    for c in range(3):
-                        px, py, pz = pull[c, 0] * per_x, pull[c, 1] * per_y, pull[c, 2] * per_z
-                        gradient[i, j, k, c] -= px + py + pz
-                        gradient[i1, j, k, c] += px
-                        gradient[i, j1, k, c] += py
-                        gradient[i, j, k1, c] += pz
-    return total * share
+        per_x, per_y, per_z = si / spacing_mm[0], sj / spacing_mm[1], sk / spacing_mm[2]
+        i1, j1, k1 = _within(i + si, nx), _within(j + sj, ny), _within(k + sk, nz)
+        for c in range(3):
+            here = coefficients[i, j, k, c]
+            slope[c, 0] = (coefficients[i1, j, k, c] - here) * per_x
+            slope[c, 1] = (coefficients[i, j1, k, c] - here) * per_y
+            slope[c, 2] = (coefficients[i, j, k1, c] - here) * per_z
+        penalty = _folding(slope, share, pull)
+        if penalty > 0:
+            total += penalty
+            for c in range(3):
+                px, py, pz = pull[c, 0] * per_x, pull[c, 1] * per_y, pull[c, 2] * per_z
+                gradient[i, j, k, c] -= px + py + pz
+                gradient[i1, j, k, c] += px
+                gradient[i, j1, k, c] += py
+                gradient[i, j, k1, c] += pz
+    return total
 
 
 @inline_kernel
@@ -276,7 +325,7 @@ def _folding(slope: np.ndarray, share: float, pull: np.ndarray) -> float:
         return 0.0
     for c in range(3):
         for axis in range(3):
-            pull[c, axis] -= 2 * FOLDING_WEIGHT * share * shortfall * _cofactor(slope, c, axis)
+            pull[c, axis] = -2 * FOLDING_WEIGHT * share * shortfall * _cofactor(slope, c, axis)
     return FOLDING_WEIGHT * shortfall * shortfall
 
 

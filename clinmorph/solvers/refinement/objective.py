@@ -78,23 +78,25 @@ class CompiledObjective:
     def __call__(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
         problem = self.problem
         displacement = filter_axes(coefficients, self.expand)
-        if self.correlation:
-            loss = self.correlation.set_gradient(displacement, self.gradient)
-        else:
-            loss = 0.0
-            self.gradient.fill(0)
-        for tissue in problem.tissues:
-            arguments = tissue.atlas, tissue.placement, displacement, tissue.scan, tissue.shares
-            loss += sum(
-                run_ranges(
-                    kernels.tissue_mismatch, len(displacement), *arguments, tissue.emphasis, self.gradient
-                )
-            )
+        loss = self.correlation.evaluate(displacement) if self.correlation else 0.0
+        loss += sum(run_ranges(self._set_gradient, len(displacement), displacement))
         gradient = filter_axes(self.gradient, self.collect)
         loss += kernels.roughness(
             coefficients, problem.knot_spacing_mm, problem.smoothness, problem.knot_share, gradient
         )
         return loss, gradient
+
+    def _set_gradient(self, start: int, stop: int, displacement: np.ndarray) -> float:
+        """Every term on these planes, since waking a thread costs as much as a small term does."""
+        if self.correlation:
+            self.correlation.set_gradient(start, stop, self.gradient)
+        else:
+            self.gradient[start:stop] = 0
+        loss = 0.0
+        for term in self.problem.tissues:
+            arguments = term.atlas, term.placement, displacement, term.scan, term.shares, term.emphasis
+            loss += kernels.tissue_mismatch(start, stop, *arguments, self.gradient)
+        return loss
 
 
 class _Correlation:
@@ -104,22 +106,25 @@ class _Correlation:
         self.warped = np.zeros((*scan.shape, 4), np.float32)
         self.products = np.stack([weights, weights * scan, weights * scan * scan], axis=2)
         self.sums, self.derivative_sums = np.empty_like(self.products), np.empty_like(self.products)
-        weight, first, second = np.moveaxis(self._sum_windows(self.products, self.sums), 2, 0)
+        run_ranges(kernels.window_sums, len(scan), self.products, term.radii, self.sums)
+        weight, first, second = np.moveaxis(self.sums, 2, 0)
         per_weight = 1 / np.maximum(weight, np.float32(1e-3))
         mean = first * per_weight
         variance = np.maximum(second * per_weight - mean * mean, 0) + np.float32(kernels.VARIANCE_FLOOR)
         self.statistics = np.stack([term.shares, per_weight, mean, variance], axis=2)
 
-    def set_gradient(self, displacement: np.ndarray, gradient: np.ndarray) -> float:
+    def evaluate(self, displacement: np.ndarray) -> float:
+        """The loss. It leaves in `sums` what `set_gradient` needs."""
         term, planes = self.term, len(displacement)
         scan = term.scan, term.weights, self.warped
         run_ranges(kernels.warp_atlas, planes, term.atlas, term.placement, displacement, *scan, self.products)
-        self._sum_windows(self.products, self.sums)
-        correlation = sum(run_ranges(kernels.local_correlation, planes, self.statistics, self.sums))
-        self._sum_windows(self.sums, self.derivative_sums)
-        run_ranges(kernels.correlation_gradient, planes, *scan, self.derivative_sums, gradient)
-        return -correlation
+        return -sum(run_ranges(self._correlate, planes))
 
-    def _sum_windows(self, values: np.ndarray, out: np.ndarray) -> np.ndarray:
-        run_ranges(kernels.window_sums, len(values), values, self.term.radii, out)
-        return out
+    def set_gradient(self, start: int, stop: int, gradient: np.ndarray) -> None:
+        term, sums = self.term, self.derivative_sums
+        kernels.window_sums(start, stop, self.sums, term.radii, sums)
+        kernels.correlation_gradient(start, stop, term.scan, term.weights, self.warped, sums, gradient)
+
+    def _correlate(self, start: int, stop: int) -> float:
+        kernels.window_sums(start, stop, self.products, self.term.radii, self.sums)
+        return float(kernels.local_correlation(start, stop, self.statistics, self.sums))
