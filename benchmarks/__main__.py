@@ -10,8 +10,8 @@ from pathlib import Path
 from benchmarks.datasets import DEFAULT_DATA, DEFAULT_WORK, BenchmarkCase, load_cases
 from benchmarks.peers import PEERS
 from benchmarks.results import Row, is_peer, load_row, measure
-from benchmarks.runners import CHECKOUT, run_ours
-from benchmarks.table import LEGEND, pair_line, results_table
+from benchmarks.runners import CHECKOUT, IN_COHORT, run_ours
+from benchmarks.table import LEGEND, pair_line, results_table, speed_line
 from clinmorph.errors import InputError, RegistrationError
 from clinmorph.methods.table import METHODS
 
@@ -23,10 +23,11 @@ def parse_arguments(arguments: list[str] | None) -> argparse.Namespace:
         "--methods",
         nargs="+",
         default=["auto", "greedy"],
-        metavar="METHOD[:N]",
-        help="ours, with any options of `clinmorph register` ('sparsevm --refine'), or one of "
-        f"{', '.join(PEERS)}, with any settings ('ants radius=3'). :N runs it on the first N scans of each "
-        "set. Default: auto greedy",
+        metavar="METHOD[:N|:SET]",
+        help="ours, with any options of `clinmorph register` ('sparsevm --refine'); "
+        f"{IN_COHORT}, the default timed within a cohort; or one of {', '.join(PEERS)}, with any settings "
+        "('ants radius=3'). :N runs it on the first N scans of each set, and :SET on that set alone. "
+        "Default: auto greedy",
     )
     add("--sets", nargs="+", default=["clinical", "simulated"], help="also sparse, sparse-N and validation")
     add("--limit", type=int, metavar="N", help="use the first N scans of each set")
@@ -48,13 +49,13 @@ def parse_arguments(arguments: list[str] | None) -> argparse.Namespace:
 
 def run(options: argparse.Namespace) -> list[tuple[BenchmarkCase, Row]]:
     """Every method runs on a scan before the next scan starts, so that a drift in speed touches all alike."""
-    limits = dict(map(_method_and_limit, options.methods))
+    limits = dict(_method_and_limits(text, options.sets) for text in options.methods)
     warmed: set[str] = set()
     results = []
     for dataset in options.sets:
         for place, case in enumerate(load_cases(dataset, options.work, options.data, options.limit)):
             wants_time = not options.untimed and (options.time_limit is None or place < options.time_limit)
-            for method in (method for method, limit in limits.items() if place < limit):
+            for method in (method for method, limit in limits.items() if place < limit[dataset]):
                 row = None if options.fresh else load_row(options.work, method, case)
                 if (
                     row is None
@@ -87,6 +88,8 @@ def main(arguments: list[str] | None = None) -> int:
         print(f"\n### {dataset}\n\n{results_table(rows)}")
         if {"sparsevm", "voxelmorph"} <= {row.method for row in rows}:
             print(f"\n{pair_line(rows, 'sparsevm', 'voxelmorph')}")
+    if len(options.sets) > 1 and (speed := speed_line([row for _, row in results], ("auto", IN_COHORT))):
+        print(f"\nAll sets together. {speed}.")
     print(f"\n{LEGEND} Threads: {options.threads}.")
     if drawn := [
         (case, row) for case, row in results if row.method == results[0][1].method and not row.error
@@ -97,11 +100,12 @@ def main(arguments: list[str] | None = None) -> int:
     return int(any(row.error for _, row in results))
 
 
-def _method_and_limit(text: str) -> tuple[str, int]:
-    parts = re.fullmatch(r"\s*(\S.*?)(?::(\d+))?", text)
-    if not parts or not (is_peer(parts[1]) or parts[1].split()[0] in METHODS):
-        raise InputError(f"{text!r} is not one of {', '.join([*METHODS, *PEERS])}.")
-    return parts[1], int(parts[2] or sys.maxsize)
+def _method_and_limits(text: str, sets: list[str]) -> tuple[str, dict[str, int]]:
+    """The method, and how many scans of each set it runs on."""
+    parts = re.fullmatch(rf"\s*(\S.*?)(?::(\d+)|:({'|'.join(map(re.escape, sets))}))?", text)
+    if not parts or not (is_peer(parts[1]) or parts[1] == IN_COHORT or parts[1].split()[0] in METHODS):
+        raise InputError(f"{text!r} is not one of {', '.join([*METHODS, IN_COHORT, *PEERS])}.")
+    return parts[1], {name: int(parts[2] or sys.maxsize) * (parts[3] in (None, name)) for name in sets}
 
 
 def _warm_up(method: str, case: BenchmarkCase, options: argparse.Namespace) -> None:

@@ -14,14 +14,17 @@ from scipy import ndimage
 
 from benchmarks.datasets import BenchmarkCase
 from clinmorph.atlas import Atlas
+from clinmorph.cohort.records import RECORD
 from clinmorph.errors import RegistrationError
 from clinmorph.geometry import Mapping, Scan, resample
 from clinmorph.io import read_labels, read_scan, write_image
+from clinmorph.io.tables import write_table
 from clinmorph.io.transforms import read_field
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 ISOTROPIC_MM = 1.5
 MASK_MARGIN_MM = 6.0
+IN_COHORT = "cohort"
 
 # A child's peak memory starts at its parent's, so a small process in between starts and measures it.
 _MEASURE = """
@@ -63,11 +66,29 @@ def run_process(command: Sequence[str | Path], threads: int, source: Path = CHEC
 
 def run_ours(method: str, case: BenchmarkCase, threads: int) -> Outcome:
     """`method` is a name and any more options of `clinmorph register`. The time is the whole process's."""
+    if method == IN_COHORT:
+        return _run_in_cohort(case, threads)
     with tempfile.TemporaryDirectory() as scratch:
         out = Path(scratch) / "out"
         command = ["register", str(case.image), "-o", str(out), "--threads", str(threads), "--method"]
         cost = run_process([sys.executable, "-m", "clinmorph", *command, *shlex.split(method)], threads)
-        return Outcome(read_labels(out / "labels.nii.gz")[0], read_field(out / "to_scan.nii.gz"), *cost)
+        return _outcome(out, *cost)
+
+
+def _run_in_cohort(case: BenchmarkCase, threads: int) -> Outcome:
+    """The default, on a cohort of this scan twice. The time is from the first's last file to the second's."""
+    with tempfile.TemporaryDirectory() as scratch:
+        table, out, ids = Path(scratch, "cohort.csv"), Path(scratch, "out"), ("first", "second")
+        write_table(table, ["id", "image"], ({"id": name, "image": case.image.resolve()} for name in ids))
+        command = ["register", str(table), "-o", str(out), "--threads", str(threads)]
+        _, peak_bytes = run_process([sys.executable, "-m", "clinmorph", *command], threads)
+        start, end = ((out / name / RECORD).stat().st_mtime for name in ids)
+        return _outcome(out / ids[1], end - start, peak_bytes)
+
+
+def _outcome(folder: Path, seconds: float, peak_bytes: int) -> Outcome:
+    labels, mapping = read_labels(folder / "labels.nii.gz")[0], read_field(folder / "to_scan.nii.gz")
+    return Outcome(labels, mapping, seconds, peak_bytes)
 
 
 def run_peer(method: str, case: BenchmarkCase, atlas: Atlas, threads: int, python: str) -> Outcome:

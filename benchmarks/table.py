@@ -6,9 +6,11 @@ from collections.abc import Iterable, Sequence
 
 from benchmarks.peers import PEERS
 from benchmarks.results import Row
+from benchmarks.runners import IN_COHORT
 from clinmorph.evaluation.statistics import compare, describe, holm
 
 REFERENCE = "greedy"
+_TITLES = PEERS | {IN_COHORT: "`auto`, within a cohort"}
 _HEADER = (
     "Method",
     "Scans",
@@ -70,9 +72,34 @@ def pair_line(rows: Sequence[Row], first: str, second: str) -> str:
     )
 
 
+def speed_line(rows: Sequence[Row], methods: Sequence[str]) -> str:
+    """The methods' speed against Greedy's, over the scans of every set together."""
+    ratios = {
+        m: _speed_ratios(paired([row for row in rows if row.method == m], rows, REFERENCE)) for m in methods
+    }
+    return "; ".join(
+        f"{_title(method)}: {statistics.median(own):.1f} times as fast as Greedy (median of {len(own)} scans)"
+        for method, own in ratios.items()
+        if own
+    )
+
+
+def _title(method: str) -> str:
+    return _TITLES.get(method, f"`{method}`")
+
+
+def _speed_ratios(pairs: Sequence[tuple[Row, Row]]) -> list[float]:
+    return [
+        other.seconds / row.seconds
+        for row, other in pairs
+        if row.seconds and other.seconds and row.threads == other.threads
+    ]
+
+
 def paired(own: Sequence[Row], rows: Sequence[Row], method: str) -> list[tuple[Row, Row]]:
-    others = {row.id: row for row in rows if row.method == method}
-    return [(row, others[row.id]) for row in own if row.id in others and row.method != method]
+    others = {(row.dataset, row.id): row for row in rows if row.method == method}
+    pairs = ((row, others.get((row.dataset, row.id))) for row in own if row.method != method)
+    return [(row, other) for row, other in pairs if other]
 
 
 def dice_gains(pairs: Sequence[tuple[Row, Row]]) -> list[float]:
@@ -84,15 +111,11 @@ def _line(rows: list[Row], pairs: list[tuple[Row, Row]], p_value: float) -> list
         return [value for row in rows if (value := getattr(row, name)) is not None]
 
     method, failures = rows[0].method, sum(bool(row.error) for row in rows)
-    timed = [
-        (row.seconds, other.seconds)
-        for row, other in pairs
-        if row.seconds and other.seconds and row.threads == other.threads
-    ]
+    ratios = _speed_ratios(pairs)
     seconds, folded, memory = column("seconds"), column("folded_percent"), column("peak_gb")
     timed_count = f", {len(seconds)} timed" if len(seconds) < len(rows) - failures else ""
     return [
-        PEERS.get(method, f"`{method}`"),
+        _title(method),
         f"{len(rows)}" + (f", {failures} failed" if failures else ""),
         mean_and_interval(column("dice")),
         mean_and_interval(dice_gains(pairs), "+.3f"),
@@ -100,6 +123,6 @@ def _line(rows: list[Row], pairs: list[tuple[Row, Row]], p_value: float) -> list
         mean_and_sd(column("hausdorff95_mm"), ".1f"),
         f"{max(folded):.3f}" if folded else "-",
         mean_and_sd(seconds, ".1f") + timed_count if seconds else "untimed",
-        f"{statistics.median(theirs / ours for ours, theirs in timed):.1f}" if timed else "-",
+        f"{statistics.median(ratios):.1f}" if ratios else "-",
         f"{max(memory):.2f}" if memory else "-",
     ]

@@ -10,7 +10,7 @@ from benchmarks.datasets import load_cases
 from benchmarks.results import Row
 from benchmarks.runners import Outcome, run_process
 from benchmarks.scoring import score
-from benchmarks.table import pair_line, results_table
+from benchmarks.table import pair_line, results_table, speed_line
 from benchmarks.thick_slices import acquire
 from clinmorph.errors import RegistrationError
 from clinmorph.geometry import Mapping
@@ -60,6 +60,23 @@ def test_the_table_pairs_scans_and_counts_failures():
     cells = results_table(rows).splitlines()[2].strip("| ").split(" | ")
     assert cells[1:4] == ["3, 1 failed", "0.500 [0.000, 0.800]", "+0.100 [+0.100, +0.100]"]
     assert cells[7:9] == ["2.0, 1 timed", "4.5"]
+
+
+def test_speed_over_all_sets_pairs_each_scan_within_its_own_set():
+    seconds = {"one": (1, 4), "two": (2, 10), "three": (3, 27)}
+    rows = [
+        Row(method, dataset, "same id", seconds=own)
+        for dataset, both in seconds.items()
+        for method, own in zip(("auto", "greedy"), both, strict=True)
+    ]
+    assert speed_line(rows, ["auto", "cohort"]) == "`auto`: 5.0 times as fast as Greedy (median of 3 scans)"
+
+
+def test_a_method_may_be_kept_to_one_set_and_the_default_runs_in_a_cohort(shared_data, tmp_path):
+    arguments = ["--methods", "cohort:clinical", "--limit", "1", "--untimed", "--threads", "1"]
+    options = command.parse_arguments([*arguments, "--work", str(tmp_path), "--data", str(shared_data)])
+    [(_, row)] = command.run(options)
+    assert (row.method, row.dataset, row.error) == ("cohort", "clinical", "") and row.dice > 0.75
 
 
 def test_the_paired_tests_are_student_s_and_corrected_for_the_table():
