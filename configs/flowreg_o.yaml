@@ -60,7 +60,7 @@ trainer:
   val_check_interval: 1000
 card:
   summary: FlowReg-O refines an affine alignment of brain MRI to clinmorph's atlas, one axial slice at a time.
-  version: 0.3.0
+  version: 0.3.1
   data: [ixi, head-labels, stroke-shapes, ljubljana]
   data_notes: >-
     Sick heads are synthesised from IXI's training split, with its model-made labels, and from whole-head label
@@ -79,7 +79,7 @@ card:
       teacher's field. The bundle holds a moving average of the weights.
       `configs/flowreg_o_paper.yaml` has the published size and losses.
     - Training slices are aligned by the affine step with random errors, not by FlowReg-A.
-    - In use, flows are smoothed by confidence (sigma 1.5 mm in plane, 2.5 mm across), and more where they would fold.
+    - In use, flows are smoothed by confidence (sigma 1 mm in plane, 1.5 mm across), and more where they would fold.
   limits: |
     - Nothing moves between axial slices, so errors of FlowReg-A in that direction remain.
     - It helps cortex and white matter more than small, deep structures, which it can make worse.

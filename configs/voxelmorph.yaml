@@ -69,7 +69,7 @@ trainer:
 card:
   summary: >-
     VoxelMorph, the dense baseline, registers a brain MRI scan to clinmorph's atlas in one pass of a light U-Net.
-  version: 0.3.0
+  version: 0.3.1
   data: [ixi, head-labels, stroke-shapes, ljubljana]
   data_notes: >-
     Sick heads are synthesised from IXI's training split, with its model-made labels, and from whole-head label

@@ -34,6 +34,7 @@ model:
     dice_points: 16000
     teacher_weight: 0.15
     gain_window_mm: null
+    ventricle_weight: 4.0
     learning_rate: 0.003
     warmup_steps: 50
     final_rate: 0.02
@@ -154,7 +155,7 @@ data:
 card:
   summary: VoxelMorph, the dense baseline, registers a brain MRI scan to clinmorph's
     atlas in one pass of a light U-Net.
-  version: 0.3.0
+  version: 0.3.1
   data:
   - ixi
   - head-labels

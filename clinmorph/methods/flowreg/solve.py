@@ -26,7 +26,7 @@ from clinmorph.zoo import bundle_method, load_network, read_metadata
 from clinmorph.zoo.catalogue import BundleSource
 
 SLICES_A_BATCH = 16
-_SMOOTHING_MM = (1.5, 1.5, 2.5)  # each slice is predicted alone, so errors differ from one to the next
+_SMOOTHING_MM = (1.0, 1.0, 1.5)  # each slice is predicted alone, so errors differ from one to the next
 _LEAST_AREA_RATIO = 0.15
 _PLAUSIBLE_SCALES = (0.5, 2.0)
 
