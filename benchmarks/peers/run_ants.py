@@ -5,7 +5,7 @@ import time
 import ants
 import numpy as np
 
-SETTINGS = {"syn": "0.25,3,0", "radius": "2", "iterations": "60x30x3", "mask": "mask.nii"}
+SETTINGS = {"syn": "0.25,3,0", "radius": "2", "iterations": "100x70x20", "mask": "mask.nii"}
 
 
 def register(threads: int, settings: dict[str, str]) -> float:

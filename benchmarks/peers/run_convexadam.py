@@ -19,7 +19,7 @@ SETTINGS = {
     "grid_sp": "4",
     "disp_hw": "2",
     "grid_sp_adam": "2",
-    "lambda_weight": "1.25",
+    "lambda_weight": "2.5",
     "selected_niter": "80",
 }
 

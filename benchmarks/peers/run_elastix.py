@@ -1,25 +1,37 @@
 """elastix: rigid and affine on the whole image, then B-splines by local mutual information in the brain."""
 
 import time
+from contextlib import suppress
 from typing import Any
 
 import itk
 import numpy as np
 
-SETTINGS = {"grid_mm": "6", "region_mm": "25", "step_mm": "0.5", "iterations": "1000", "samples": "2000"}
-_STRIPPED = {
-    "SampleRegionSize": "40 40 40",
-    "MaximumNumberOfSamplingAttempts": "50",
-    "FinalGridSpacingInPhysicalUnits": "10",
-    "NumberOfResolutions": "2",
-    "GridSpacingSchedule": "2 1",
-    "ImagePyramidSchedule": "2 2 2 1 1 1",
-    "MaximumNumberOfIterations": "500",
+# "a/b" is a for a whole head and b for a skull-stripped scan.
+SETTINGS = {
+    "grid_mm": "6/10",
+    "region_mm": "25/40",
+    "step_mm": "0.25",
+    "scales": "3/2",
+    "iterations": "1000/500",
+    "samples": "2000",
+    "bins": "32",
 }
+_SEEDS = 10
 
 
 def register(threads: int, settings: dict[str, str]) -> float:
+    """elastix stops if a random cube holds too little of a mask, so it gets other seeds. One run is timed."""
+    for seed in range(1, _SEEDS):
+        with suppress(RuntimeError):
+            return _register(threads, settings, seed)
+    return _register(threads, settings, _SEEDS)
+
+
+def _register(threads: int, settings: dict[str, str], seed: int) -> float:
     fixed, moving, mask = (itk.imread(f"{name}.nii", itk.F) for name in ("fixed", "moving", "mask"))
+    stripped = bool(np.mean(np.asarray(moving)[np.asarray(mask) == 0] == 0) > 0.99)
+    settings = {name: value.split("/")[-stripped] for name, value in settings.items()}
     centring = {
         "AutomaticTransformInitialization": "true",
         "AutomaticTransformInitializationMethod": "CenterOfGravity",
@@ -31,19 +43,18 @@ def register(threads: int, settings: dict[str, str]) -> float:
         "UseRandomSampleRegion": "true",
         "SampleRegionSize": f"{settings['region_mm']} " * 3,
         "FinalGridSpacingInPhysicalUnits": settings["grid_mm"],
-        "GridSpacingSchedule": "4 2 1",
-        "ImagePyramidSchedule": "2 2 2 1 1 1 1 1 1",
+        "NumberOfResolutions": settings["scales"],
+        "GridSpacingSchedule": " ".join(str(2**scale) for scale in reversed(range(int(settings["scales"])))),
+        "ImagePyramidSchedule": "2 2 2" + " 1 1 1" * (int(settings["scales"]) - 1),
         "MaximumStepLength": settings["step_mm"],
         "MaximumNumberOfIterations": settings["iterations"],
         "NumberOfSpatialSamples": settings["samples"],
+        "NumberOfHistogramBins": settings["bins"],
+        "MaximumNumberOfSamplingAttempts": "50",
         "CheckNumberOfSamples": "false",  # a cube may reach past the atlas
         "WriteResultImage": "false",
+        "RandomSeed": str(seed),
     }
-    # A whole head is cut to the brain's box. A stripped scan's empty corners can make that diverge, so it
-    # gets a mask, and larger cubes: elastix stops when a cube holds too little of a mask.
-    stripped = np.mean(np.asarray(moving)[np.asarray(mask) == 0] == 0) > 0.99
-    if stripped:
-        splines |= _STRIPPED
     linear, deformable = _parameters(("rigid", centring), ("affine", {})), _parameters(("bspline", splines))
     _ = itk.elastix_registration_method, itk.transformix_filter  # ITK loads lazily, which is not search
     quiet = {"log_to_console": False, "number_of_threads": threads}
@@ -51,6 +62,8 @@ def register(threads: int, settings: dict[str, str]) -> float:
     start = time.perf_counter()
     _, affine = itk.elastix_registration_method(fixed, moving, parameter_object=linear, **quiet)
     brain = np.asarray(itk.transformix_filter(mask, affine, log_to_console=False)) > 0.5
+    # A whole head is cut to the brain's box. A stripped scan's empty corners can make that diverge, so it
+    # gets a mask, and larger cubes.
     if stripped:
         region = {"fixed_mask": itk.image_from_array(brain.astype(np.uint8))}
         region["fixed_mask"].CopyInformation(fixed)

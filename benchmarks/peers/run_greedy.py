@@ -4,7 +4,7 @@ import time
 
 from picsl_greedy import Greedy3D
 
-SETTINGS = {"deformable": "-m NCC 3x3x3 -n 100x50x20 -s 3vox 1vox"}
+SETTINGS = {"deformable": "-m NCC 3x3x3 -n 100x50x20 -s 1.5vox 0.5vox"}
 
 
 def align(greedy: Greedy3D, threads: int) -> None:

@@ -12,7 +12,7 @@ from benchmarks.peers.fields import write_field
 if not shutil.which("reg_f3d"):
     raise ImportError("NiftyReg's programs are not on the PATH.")
 
-SETTINGS = {"affine": "-ln 3 -lp 2", "deformable": "--lncc -3 -sx -4 -be 0.001"}
+SETTINGS = {"affine": "-ln 3 -lp 2", "deformable": "--lncc -2 -sx -5 -be 0.003 -maxit 100"}
 
 
 def register(threads: int, settings: dict[str, str]) -> float:
