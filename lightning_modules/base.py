@@ -40,7 +40,7 @@ class BundleModule(LightningModule):
     scores: tuple[str, ...] = ("dice", "agreement", "similarity")
     #: Fine-tuning's learning rate, as a share of the recipe's.
     finetune_rate = 0.1
-    #: The loss weights that fine-tuning needs, for a recipe that has them at 0.
+    #: The least loss weights that fine-tuning needs, whatever the recipe has.
     finetune_weights: Mapping[str, float] = {}
 
     def __init__(

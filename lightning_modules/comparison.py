@@ -49,7 +49,7 @@ class Comparison:
             return f"{figures} Nothing was gained, so the bundle holds the weights that it started from."
         if not self.gained:
             return f"{figures} Nothing was gained: keep the bundle that you started from."
-        if self.score == "agreement":
+        if "agreement" in self.score:
             return f"{figures} It is nearer to a slower registration's result. Only labels could prove more."
         if "dice" not in self.score:
             return f"{figures} The images match better. Without labels that does not prove better anatomy."

@@ -57,6 +57,11 @@ def finetune(
     name, config = metadata["name"], bundle_config(folder, cohort, steps if is_taught else None)
     settings = config["model"]["init_args"]
     module = our_class(config["model"], BundleModule, folder)
+    if begun is not None:
+        for weight in module.finetune_weights:
+            settings.pop(weight, None)
+            if weight in begun["model"]["init_args"]:
+                settings[weight] = begun["model"]["init_args"][weight]
     settings["learning_rate"] = learning_rate or module.finetune_rate * settings.get("learning_rate", 1e-3)
     config["trainer"].update(max_steps=steps, val_check_interval=max(steps // 5, 50))
     config["trainer"]["log_every_n_steps"] = min(steps, 10)

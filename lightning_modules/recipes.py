@@ -50,7 +50,7 @@ def bundle_config(
     else:
         arguments = data_class.for_finetuning(data["init_args"], os.fspath(cohort), finetune_steps)
         for name, weight in module.finetune_weights.items():
-            model["init_args"][name] = model["init_args"].get(name) or weight
+            model["init_args"][name] = max(model["init_args"].get(name) or 0, weight)
     data["init_args"] = {**arguments, "cache": None}
     return {"model": model, "data": data, "trainer": trainer}
 

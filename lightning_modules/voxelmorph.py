@@ -23,7 +23,6 @@ from lightning_modules.teaching import DEEP_IMPORTANCE, about, soft_lengths_mm
 __all__ = ["SparseVMModule", "VoxelMorphModule"]
 
 _DEEP_CLASSES = [VENTRICLES, *range(CLASSES.index("ventral diencephalon"), len(CLASSES))]
-_VENTRICLE_WEIGHT = 4.0
 
 
 class VoxelMorphModule(BundleModule):
@@ -41,11 +40,15 @@ class VoxelMorphModule(BundleModule):
             samples that `AddTeacherd` gave one.
         gain_window_mm: for MSE and SMSE, the scan gets the atlas's mean brightness in every window of this
             side. Left out, the two share only the brain's 95th percentile.
+        ventricle_weight: the ventricles' weight in the Dice term, where any other class has 1.
     """
 
     kind = "voxelmorph"
     similarities: tuple[str, ...] = ("lcc", "mse")
-    finetune_weights = {"dice_weight": 1.0, "teacher_weight": 0.15}  # noqa: RUF012
+    # At 2 mm, whole labels lose the ventricles' thin parts, and so understate what is gained there.
+    scores = ("dice", "soft_agreement", "agreement", "similarity")
+    # With all classes in the Dice term, the network's ventricles would stay smaller than its teacher's.
+    finetune_weights = {"dice_weight": 1.0, "teacher_weight": 0.15, "ventricle_weight": 24.0}  # noqa: RUF012
     network: VoxelMorph
     moving: Tensor
     brain: Tensor
@@ -65,6 +68,7 @@ class VoxelMorphModule(BundleModule):
         dice_points: int = 16_000,
         teacher_weight: float = 0.0,
         gain_window_mm: float | None = None,
+        ventricle_weight: float = 4.0,
         **kwargs: Any,
     ) -> None:
         super().__init__(network, **kwargs)
@@ -78,6 +82,7 @@ class VoxelMorphModule(BundleModule):
         self.window_mm, self.window_stride, self.dice_points = window_mm, window_stride, dice_points
         self.similarity_weight, self.smoothness_weight = similarity_weight, smoothness_weight
         self.dice_weight, self.teacher_weight = dice_weight, teacher_weight
+        self.ventricle_weight = ventricle_weight
         self.spacing_mm, self.gain_window_mm = network.spacing_mm, gain_window_mm
         for layer in network.modules():
             if isinstance(layer, nn.Conv3d) and layer.kernel_size[0] > 1:
@@ -144,11 +149,15 @@ class VoxelMorphModule(BundleModule):
                 measures["teacher_mm"] = float(self._teacher_distance_mm(batch, field))
             if (truth != UNKNOWN).any():
                 inside = (self.region > 0) & (truth != UNKNOWN) & (batch["confidence"] > 0.25)
-                predicted = self._memberships_at(field, inside.flatten().nonzero().T).argmax(1, keepdim=True)
+                shares = self._memberships_at(field, inside.flatten().nonzero().T)
+                predicted = shares.argmax(1, keepdim=True)
                 members = self._one_hot(truth[inside][None, None])
                 dice, present = losses.soft_dice(members, self._one_hot(predicted))[0], members[0].any(1)
                 if present[1:].any():
                     measures["dice"] = float(dice[1:][present[1:]].mean())
+                    measures["soft_dice"] = 1 - float(
+                        self._missed(members, losses.soft_dice(members, shares))
+                    )
                 if present[VENTRICLES]:
                     measures["ventricle_dice"] = float(dice[VENTRICLES])
         return measures
@@ -206,9 +215,13 @@ class VoxelMorphModule(BundleModule):
         truth = batch["classes"].flatten(2).gather(2, points[:, None])
         members = self._one_hot(truth)
         dice = losses.soft_dice(members, self._memberships_at(field, points), truth != UNKNOWN)
+        return self._missed(members, dice)
+
+    def _missed(self, members: Tensor, dice: Tensor) -> Tensor:
+        """One less the weighted mean Dice of the classes that have members."""
         weights = members.any(2).float()
         weights[:, 0] = 0
-        weights[:, VENTRICLES] *= _VENTRICLE_WEIGHT
+        weights[:, VENTRICLES] *= self.ventricle_weight
         return (((1 - dice) * weights).sum(1) / weights.sum(1).clamp_min(1)).mean()
 
     def _memberships_at(self, field: Tensor, points: Tensor) -> Tensor:

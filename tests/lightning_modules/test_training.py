@@ -249,7 +249,7 @@ def test_finetuning_reports_a_gain_and_resumes(run_cli, bundle, cohort, cache, t
     status, out, _ = finetune(run_cli, *arguments)
     summary = json.loads((tmp_path / "tuned/training/finetune.json").read_text())
     assert status == 0 and "Resuming from step 10" in out and "nearer to a slower registration" in out
-    assert summary["score"] == "agreement" and "dice" not in summary["after"]
+    assert summary["score"] == "soft_agreement" and "dice" not in summary["after"]
     assert summary["after"]["agreement"] > summary["before"]["agreement"] + 0.002
     assert (tmp_path / "tuned/training/report.html").read_text().count("data:image/png") == 2
 
@@ -269,6 +269,19 @@ def test_a_finetuning_resumes_at_its_own_rate_when_the_default_has_changed(
     status, out, _ = finetune(*arguments, "--steps=2")
     assert status == 0 and "Resuming from step 1" in out
     assert "differs in its model" in finetune(*arguments, "--steps=3", "--learning-rate=0.5")[2]
+
+
+def test_a_finetuning_that_began_without_a_ventricle_weight_resumes_without_it(
+    run_cli, bundle, cohort, cache, tmp_path
+):
+    arguments, path = (run_cli, bundle, cohort, cache, tmp_path), tmp_path / "training/last.ckpt"
+    assert finetune(*arguments, "--steps=1")[0] == 0
+    content = read_checkpoint(path)
+    for part in ("recipe", "identity"):
+        assert content["clinmorph"][part]["model"]["init_args"].pop("ventricle_weight", 24) == 24
+    torch.save(content, path)
+    assert "Resuming from step 1" in finetune(*arguments, "--steps=2")[1]
+    assert read_checkpoint(path)["clinmorph"]["recipe"]["model"]["init_args"]["ventricle_weight"] == 4
 
 
 class Spoil(Callback):
