@@ -28,9 +28,9 @@ class Banded:
             raise ValueError(f"A filter for {columns} voxels does not fit axis {axis} of {array.shape}.")
         out = np.empty((*array.shape[:axis], rows, *array.shape[axis + 1 :]), np.float32)
         inner = int(np.prod(array.shape[axis + 1 :]))
-        source, target, function = array.reshape(-1, columns, inner), out.reshape(-1, inner), _filter_rows
-        if inner == 1:
-            source, target, function = array.reshape(-1, columns), out.reshape(-1, rows), _filter_lines
+        function = _filter_lines if inner == 1 else _filter_rows
+        source = array.reshape((-1, columns) if inner == 1 else (-1, columns, inner))
+        target = out.reshape(-1, rows if inner == 1 else inner)
         arguments = source, self.matrix, self.first, self.stop, target
         if max(array.size, out.size) < _LEAST_SHARED_VALUES:
             function(0, len(target), *arguments)
