@@ -51,6 +51,7 @@ def _filter_rows(
 ) -> None:
     outer, row = divmod(start, len(matrix))
     inner, block = out.shape[1], source.shape[1] * source.shape[2]
+    padded = np.zeros(lanes.WIDTH, np.float32)
     for n in range(start, stop):
         columns = range(np.uint64(first_column[row]), np.uint64(stop_column[row]))
         first = outer * block
@@ -65,11 +66,15 @@ def _filter_rows(
                     )
                 lanes.store(out, n * inner + at, sums)
         else:
+            # In lanes too, by way of a copy, or the rounding would depend on each thread's share.
+            sums = lanes.tile((0.0,))
+            for column in columns:
+                for i in range(inner):
+                    padded[i] = source[outer, column, i]
+                sums = sums + matrix[row, column] * lanes.load(padded, 0)
+            lanes.store(padded, 0, sums)
             for i in range(inner):
-                total = np.float32(0)
-                for column in columns:
-                    total += matrix[row, column] * source[outer, column, i]
-                out[n, i] = total
+                out[n, i] = padded[i]
         row += 1
         if row == len(matrix):
             outer, row = outer + 1, 0

@@ -91,11 +91,9 @@ def _find_cells(
     flat, offset, weight = points.reshape(-1), offsets.reshape(-1), weights.reshape(-1)
     for n in range(min(len(points), _BATCH)):
         px, py, pz = flat[3 * n], flat[3 * n + 1], flat[3 * n + 2]
-        x, y, z = (
-            xx * px + xy * py + xz * pz + x0,
-            yx * px + yy * py + yz * pz + y0,
-            zx * px + zy * py + zz * pz + z0,
-        )
+        x = xx * px + xy * py + xz * pz + x0
+        y = yx * px + yy * py + yz * pz + y0
+        z = zx * px + zy * py + zz * pz + z0
         cell = _cell(shape, x, y, z)
         offset[n], offset[_BATCH + n], offset[2 * _BATCH + n], offset[3 * _BATCH + n] = cell[:4]
         weight[n], weight[_BATCH + n], weight[2 * _BATCH + n] = cell[4:]
@@ -184,11 +182,8 @@ def move_by_matrix(points: np.ndarray, matrix: np.ndarray) -> None:
 @kernel
 def move_by_field(points: np.ndarray, field: np.ndarray, to_voxel: np.ndarray) -> None:
     """Add the interpolated displacement. The field's edge value holds beyond it."""
-    flat, offsets, weights = (
-        field.reshape(-1),
-        np.empty((5, _BATCH), np.int64),
-        np.empty((3, _BATCH), np.float32),
-    )
+    flat = field.reshape(-1)
+    offsets, weights = np.empty((5, _BATCH), np.int64), np.empty((3, _BATCH), np.float32)
     for first in range(0, len(points), _BATCH):
         batch = points[first : first + _BATCH]
         _find_cells(batch, to_voxel, field.shape, offsets, weights)
@@ -252,11 +247,8 @@ def invert_field(
 @kernel
 def sample_linear(points: np.ndarray, volume: np.ndarray, to_voxel: np.ndarray, out: np.ndarray) -> None:
     """Interpolate an (X, Y, Z, C) volume into (N, C). Points outside it keep what `out` holds."""
-    flat, offsets, weights = (
-        volume.reshape(-1),
-        np.empty((5, _BATCH), np.int64),
-        np.empty((3, _BATCH), np.float32),
-    )
+    flat = volume.reshape(-1)
+    offsets, weights = np.empty((5, _BATCH), np.int64), np.empty((3, _BATCH), np.float32)
     for first in range(0, len(points), _BATCH):
         batch, found = points[first : first + _BATCH], out[first : first + _BATCH]
         _find_cells(batch, to_voxel, volume.shape, offsets, weights)

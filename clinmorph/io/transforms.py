@@ -26,10 +26,8 @@ def write_field(path: str | os.PathLike[str], mapping: Mapping, grid: Grid) -> N
     # With the grid's axes reversed, points come in the file's order.
     reversed_grid = Grid(grid.shape[::-1], grid.affine[:, [*reversed(range(grid.ndim)), grid.ndim]])
     _, ny, nz = lift_shape(reversed_grid.shape)
-    to_world, components = (
-        lift_matrix(reversed_grid.affine),
-        np.empty((grid.ndim, math.prod(grid.shape)), np.float32),
-    )
+    to_world = lift_matrix(reversed_grid.affine)
+    components = np.empty((grid.ndim, math.prod(grid.shape)), np.float32)
 
     def store(points: np.ndarray, rows: slice) -> None:
         starts = grid_points(rows.start // (ny * nz), rows.stop // (ny * nz), ny, nz, to_world)

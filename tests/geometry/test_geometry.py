@@ -142,9 +142,12 @@ def test_a_filter_along_any_axis_is_a_matrix_product(seed, shape):
 
 @pytest.mark.parametrize("channels", [1, 3, 19])
 def test_threads_filter_their_own_rows_alone(rng, channels, monkeypatch):
-    monkeypatch.setattr("clinmorph.runtime.parallel._thread_count", 7)
     array, matrix = rng.random((30_001, 17, channels), np.float32), rng.random((5, 17))
-    np.testing.assert_allclose(Banded(matrix).along(array, 1), matrix @ array, rtol=1e-5)
+    monkeypatch.setattr("clinmorph.runtime.parallel._thread_count", 1)
+    alone = Banded(matrix).along(array, 1)
+    monkeypatch.setattr("clinmorph.runtime.parallel._thread_count", 7)
+    np.testing.assert_array_equal(Banded(matrix).along(array, 1), alone)
+    np.testing.assert_allclose(alone, matrix @ array, rtol=1e-5)
 
 
 def test_enlarging_agrees_with_scipy(oblique_grid, rng):
