@@ -2,6 +2,7 @@
 
 import csv
 import errno
+import io
 import itertools
 import json
 import os
@@ -233,20 +234,21 @@ def test_after_a_kill(run_cli, registered):
 @pytest.mark.parametrize("last_file", ["labels.nii.gz", "result.json", "thumbnail.jpg", RECORD])
 def test_after_a_full_disk(last_file, run_cli, registered, monkeypatch):
     """The disk fills halfway through a file of the second scan, and stays full."""
-    matches, is_full = itertools.count(1), []
+    matches, is_full, real_open = itertools.count(1), [], Path.open
 
-    def failing(write):
-        def write_half(path, content, *arguments, **keywords):
-            if is_full or (path.name.endswith(last_file) and next(matches) == 2):
-                is_full.append(write(path, content[: len(content) // 2]))
-                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-            return write(path, content, *arguments, **keywords)
+    class OnFullDisk(io.FileIO):
+        def write(self, content):
+            is_full.append(super().write(content[: len(content) // 2]))
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-        return write_half
+    def failing_open(path, mode="r", *arguments, **keywords):
+        if "w" not in mode or not (is_full or (path.name.endswith(last_file) and next(matches) == 2)):
+            return real_open(path, mode, *arguments, **keywords)
+        file = io.BufferedWriter(OnFullDisk(path, "w"))
+        return file if "b" in mode else io.TextIOWrapper(file, "utf-8")
 
     with monkeypatch.context() as disk:
-        for name in ("write_bytes", "write_text"):
-            disk.setattr(Path, name, failing(getattr(Path, name)))
+        disk.setattr(Path, "open", failing_open)
         status, _, errors = run_cli(*command())
     assert status == 1 and "No space left on device. Make room" in errors
     assert registered == ["a", "b"] and statuses()["b"] == "pending"
