@@ -16,13 +16,14 @@ from lightning_modules.base import BundleModule
 from lightning_modules.best import BestCheckpoint
 from lightning_modules.comparison import Comparison
 from lightning_modules.export import network_weights, read_checkpoint
-from lightning_modules.recipes import bundle_config, our_class
+from lightning_modules.recipes import bundle_config, card_recipe, our_class
 from lightning_modules.train import WORK_FOLDER, Run
 
 __all__ = ["finetune"]
 
 DEFAULT_STEPS = 300
 _PICTURES = 6
+_COMMAND = "`clinmorph finetune"  # starts the recipe on the card of every fine-tuned bundle, of any version
 
 
 def finetune(
@@ -62,7 +63,9 @@ def finetune(
             settings.pop(weight, None)
             if weight in begun["model"]["init_args"]:
                 settings[weight] = begun["model"]["init_args"][weight]
-    settings["learning_rate"] = learning_rate or module.finetune_rate * settings.get("learning_rate", 1e-3)
+    # A fine-tuned bundle's rate has been lowered already.
+    share = 1.0 if card_recipe(folder).startswith(_COMMAND) else module.finetune_rate
+    settings["learning_rate"] = learning_rate or share * settings.get("learning_rate", 1e-3)
     config["trainer"].update(max_steps=steps, val_check_interval=max(steps // 5, 50))
     config["trainer"]["log_every_n_steps"] = min(steps, 10)
     config.update(
@@ -72,7 +75,7 @@ def finetune(
         "summary": f"The bundle {name} {metadata['version']}, fine-tuned on another cohort.",
         "data": list(metadata["clinmorph"].get("data", [])),
         "data_notes": "Fine-tuned on a cohort of its maker's, whose terms apply as well.",
-        "recipe": f"`clinmorph finetune {name} COHORT -o DIR --steps {steps}`",
+        "recipe": f"{_COMMAND} {name} COHORT -o DIR --steps {steps}`",
         "limits": "Those of the bundle that it started from. On other cohorts it may now do worse.",
     }
 

@@ -55,6 +55,12 @@ def bundle_config(
     return {"model": model, "data": data, "trainer": trainer}
 
 
+def card_recipe(folder: Path) -> str:
+    """How the stored recipe's card says that the bundle was made. Call `bundle_config` first, to check it."""
+    card = yaml.safe_load((folder / RECIPE).read_text(encoding="utf-8")).get("card")
+    return str(card.get("recipe", "")) if isinstance(card, dict) else ""
+
+
 def _check_classes(node: Any, folder: Path) -> None:
     if isinstance(node, dict) and not str(node.get("class_path", _OUR_PACKAGES[0])).startswith(_OUR_PACKAGES):
         raise InputError(

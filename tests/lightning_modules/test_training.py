@@ -21,6 +21,7 @@ from clinmorph.methods.options import Options
 from clinmorph.methods.sparsevm.inputs import network_input
 from clinmorph.methods.sparsevm.solve import sparsevm
 from clinmorph.zoo import load_network
+from clinmorph.zoo.catalogue import RECIPE
 from clinmorph.zoo.loading import substituted
 from data_prep.cohort import Cohort, split_cohort
 from lightning_modules.data import CohortDataModule
@@ -269,6 +270,17 @@ def test_a_finetuning_resumes_at_its_own_rate_when_the_default_has_changed(
     status, out, _ = finetune(*arguments, "--steps=2")
     assert status == 0 and "Resuming from step 1" in out
     assert "differs in its model" in finetune(*arguments, "--steps=3", "--learning-rate=0.5")[2]
+
+
+def test_finetuning_a_finetuned_bundle_does_not_lower_its_rate_again(
+    run_cli, bundle, cohort, cache, tmp_path
+):
+    once, twice = tmp_path / "once", tmp_path / "twice"
+    assert finetune(run_cli, bundle, cohort, cache, once, "--steps=1")[0] == 0
+    assert finetune(run_cli, once, cohort, cache, twice, "--steps=1")[0] == 0
+    recipes = (yaml.safe_load((folder / RECIPE).read_text()) for folder in (bundle, once, twice))
+    trained, *tuned = (recipe["model"]["init_args"]["learning_rate"] for recipe in recipes)
+    assert tuned == pytest.approx([trained / 10, trained / 10])
 
 
 def test_a_finetuning_that_began_without_a_ventricle_weight_resumes_without_it(
