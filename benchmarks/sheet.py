@@ -16,9 +16,9 @@ from clinmorph.geometry.filters import shrink
 from clinmorph.io import read_scan
 from clinmorph.methods.auto.slice_stack import PIXEL_MM
 from clinmorph.solvers.affine.search import align_affine
-from data_prep import pool
-from data_prep.chain import Chain
-from data_prep.default_chains import step
+from data_prep.training import pool
+from data_prep.training.chain import Chain
+from data_prep.training.default_chains import step
 from data_prep.volumes import as_labels, as_scan
 
 # A column each: the contrast, and a real scan of it. There is no real PD, so that column shows a second T2.

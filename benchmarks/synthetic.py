@@ -10,12 +10,12 @@ import yaml
 
 from clinmorph.geometry import Scan
 from clinmorph.io.atomic import whole_file
-from data_prep import pool
-from data_prep.arrays import map_arrays
-from data_prep.chain import Chain, Step
-from data_prep.cohort import Cohort, split_cohort
-from data_prep.default_chains import step
-from data_prep.heads import FINE_MM
+from data_prep.synthesis.heads import FINE_MM
+from data_prep.training import pool
+from data_prep.training.arrays import map_arrays
+from data_prep.training.chain import Chain, Step
+from data_prep.training.cohort import Cohort, split_cohort
+from data_prep.training.default_chains import step
 from data_prep.volumes import as_labels, as_scan
 
 RECIPE = Path(__file__).resolve().parents[1] / "configs" / "tissue.yaml"

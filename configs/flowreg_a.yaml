@@ -1,7 +1,7 @@
 # The shipped FlowReg-A bundle: half the paper's width, on 4 mm voxels.
 output: runs/flowreg_a
 model:
-  class_path: lightning_modules.flowreg.FlowRegAModule
+  class_path: lightning_modules.models.flowreg.FlowRegAModule
   init_args:
     network:
       class_path: clinmorph.networks.flowreg.FlowRegA
@@ -13,7 +13,7 @@ model:
     average_decay: 0.995
     learning_rate: 0.001
 data:
-  class_path: lightning_modules.flowreg_data.RigidVolumes
+  class_path: lightning_modules.data.flowreg.RigidVolumes
   init_args:
     cohorts:
       - {path: ../shared/data/ixi, copies: 11, held_out_copies: 3, synthesise: true}

@@ -1,7 +1,7 @@
 # FlowReg-A at the size and with the loss and optimiser of Mocanu et al. 2021. For a GPU.
 output: runs/flowreg_a_paper
 model:
-  class_path: lightning_modules.flowreg.FlowRegAModule
+  class_path: lightning_modules.models.flowreg.FlowRegAModule
   init_args:
     network:
       class_path: clinmorph.networks.flowreg.FlowRegA
@@ -12,7 +12,7 @@ model:
     warmup_steps: 0
     final_rate: 1.0
 data:
-  class_path: lightning_modules.flowreg_data.RigidVolumes
+  class_path: lightning_modules.data.flowreg.RigidVolumes
   init_args:
     cohorts:
       - {path: ../shared/data/ixi, copies: 4, slices: clinical, synthesise: true}

@@ -1,7 +1,7 @@
 # The shipped FlowReg-O bundle: a quarter of the paper's width, on 80 x 96 slices of 2 mm pixels.
 output: runs/flowreg_o
 model:
-  class_path: lightning_modules.flowreg.FlowRegOModule
+  class_path: lightning_modules.models.flowreg.FlowRegOModule
   init_args:
     network:
       class_path: clinmorph.networks.flowreg.FlowRegO
@@ -16,7 +16,7 @@ model:
     weight_decay: 0.01
     average_decay: 0.995
 data:
-  class_path: lightning_modules.flowreg_data.AxialSlices
+  class_path: lightning_modules.data.flowreg.AxialSlices
   init_args:
     cohorts:
       - {path: ../shared/data/ixi, copies: 11, held_out_copies: 3, synthesise: true}

@@ -1,7 +1,7 @@
 # FlowReg-O at the size and with the losses and optimiser of Mocanu et al. 2021. For a GPU.
 output: runs/flowreg_o_paper
 model:
-  class_path: lightning_modules.flowreg.FlowRegOModule
+  class_path: lightning_modules.models.flowreg.FlowRegOModule
   init_args:
     network:
       class_path: clinmorph.networks.flowreg.FlowRegO
@@ -17,7 +17,7 @@ model:
     warmup_steps: 0
     final_rate: 1.0
 data:
-  class_path: lightning_modules.flowreg_data.AxialSlices
+  class_path: lightning_modules.data.flowreg.AxialSlices
   init_args:
     cohorts:
       - {path: ../shared/data/ixi, copies: 4, slices: clinical, synthesise: true}

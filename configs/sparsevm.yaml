@@ -1,7 +1,7 @@
 # The shipped SparseVM bundle. For SMSE, add --config configs/sparsevm_smse.yaml.
 output: runs/sparsevm
 model:
-  class_path: lightning_modules.voxelmorph.SparseVMModule
+  class_path: lightning_modules.models.voxelmorph.SparseVMModule
   init_args:
     network:
       class_path: clinmorph.networks.voxelmorph.VoxelMorph

@@ -2,7 +2,7 @@
 # It needs a GPU. The paper gives no number of steps; this one is our choice.
 output: runs/sparsevm_paper
 model:
-  class_path: lightning_modules.voxelmorph.SparseVMModule
+  class_path: lightning_modules.models.voxelmorph.SparseVMModule
   init_args:
     network:
       class_path: clinmorph.networks.voxelmorph.VoxelMorph

@@ -1,7 +1,7 @@
 # The shipped tissue bundle, which guides --method auto.
 output: runs/tissue
 model:
-  class_path: lightning_modules.tissue.TissueModule
+  class_path: lightning_modules.models.tissue.TissueModule
   init_args:
     network:
       class_path: clinmorph.networks.tissue.TissueNet
@@ -13,7 +13,7 @@ model:
     ventricle_weight: 4.0
     agreement_weight: 1.0
 data:
-  class_path: lightning_modules.tissue.SliceDataModule
+  class_path: lightning_modules.models.tissue.SliceDataModule
   init_args:
     cohorts:
       - {path: ../shared/data/ixi, copies: 11, held_out_copies: 3, synthesise: true}

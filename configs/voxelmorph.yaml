@@ -1,7 +1,7 @@
 # The shipped VoxelMorph bundle: SparseVM's data, size and steps, without the masks.
 output: runs/voxelmorph
 model:
-  class_path: lightning_modules.voxelmorph.VoxelMorphModule
+  class_path: lightning_modules.models.voxelmorph.VoxelMorphModule
   init_args:
     network:
       class_path: clinmorph.networks.voxelmorph.VoxelMorph

@@ -2,7 +2,7 @@
 # It needs a GPU. The paper gives no number of steps; this one is our choice.
 output: runs/voxelmorph_paper
 model:
-  class_path: lightning_modules.voxelmorph.VoxelMorphModule
+  class_path: lightning_modules.models.voxelmorph.VoxelMorphModule
   init_args:
     network:
       class_path: clinmorph.networks.voxelmorph.VoxelMorph

@@ -10,8 +10,8 @@ from lightning import Callback, LightningModule
 from torch import Tensor, nn
 
 from clinmorph.errors import RegistrationError
-from lightning_modules.averaging import MovingAverage
-from lightning_modules.optimiser import AdamWithMuon
+from lightning_modules.models.averaging import MovingAverage
+from lightning_modules.models.optimiser import AdamWithMuon
 
 __all__ = ["BundleModule"]
 

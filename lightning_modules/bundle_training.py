@@ -22,8 +22,8 @@ from clinmorph.zoo import find_bundle, load_network, read_metadata
 from clinmorph.zoo.catalogue import METADATA
 from clinmorph.zoo.writing import network_definition
 from lightning_modules.finetune import DEFAULT_STEPS, finetune
-from lightning_modules.handlers import MonaiHandlers
-from lightning_modules.recipes import bundle_config
+from lightning_modules.run.handlers import MonaiHandlers
+from lightning_modules.run.recipes import bundle_config
 from lightning_modules.train import train
 
 __all__ = ["BundleTrainer", "list_cases"]

@@ -13,10 +13,10 @@ from clinmorph.errors import InputError
 from clinmorph.zoo import find_bundle, load_network
 from clinmorph.zoo.catalogue import BundleSource
 from lightning_modules.base import BundleModule
-from lightning_modules.best import BestCheckpoint
-from lightning_modules.comparison import Comparison
 from lightning_modules.export import network_weights, read_checkpoint
-from lightning_modules.recipes import bundle_config, card_recipe, our_class
+from lightning_modules.run.best import BestCheckpoint
+from lightning_modules.run.comparison import Comparison
+from lightning_modules.run.recipes import bundle_config, card_recipe, our_class
 from lightning_modules.train import WORK_FOLDER, Run
 
 __all__ = ["finetune"]

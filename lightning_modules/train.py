@@ -16,14 +16,14 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from clinmorph.errors import RegistrationError
 from clinmorph.zoo import load_network
 from clinmorph.zoo.loading import set_weights
-from lightning_modules import checks, devices, tracking
 from lightning_modules.base import Measures, mean_measures
-from lightning_modules.callbacks import CHECKPOINTS_KEY, Checkpoints
 from lightning_modules.export import LabelCheckpoints, export_checkpoint, network_weights, read_checkpoint
-from lightning_modules.parser import Parser
-from lightning_modules.privacy import without_paths
-from lightning_modules.quiet import QuietRanks, quiet
-from lightning_modules.resuming import resumed_step
+from lightning_modules.run import checks, devices, tracking
+from lightning_modules.run.callbacks import CHECKPOINTS_KEY, Checkpoints
+from lightning_modules.run.parser import Parser
+from lightning_modules.run.privacy import without_paths
+from lightning_modules.run.quiet import QuietRanks, quiet
+from lightning_modules.run.resuming import resumed_step
 
 __all__ = ["train"]
 

@@ -10,7 +10,7 @@ import clinmorph
 from clinmorph.networks import warp
 from clinmorph.solvers.refinement.torch_objective import TorchObjective
 from clinmorph.zoo import find_bundle
-from lightning_modules.recipes import bundle_config
+from lightning_modules.run.recipes import bundle_config
 from lightning_modules.train import Run
 from tests.pretend_gpu import GPU, PretendGpu
 from tests.stored import KINDS, V1

@@ -9,10 +9,10 @@ from monai.transforms import Compose, Invertd, LoadImaged, SaveImaged
 from clinmorph import InputError
 from clinmorph.geometry import Grid
 from clinmorph.io import write_image
-from data_prep.arrays import map_arrays
-from data_prep.artefacts import RandArtefactsd, RandScannerd
-from data_prep.chain import Chain, refuse_foreign_steps
 from data_prep.slices import ConfidenceMaskd, RandPartialStackd, RandSparseSlicesd
+from data_prep.synthesis.artefacts import RandArtefactsd, RandScannerd
+from data_prep.training.arrays import map_arrays
+from data_prep.training.chain import Chain, refuse_foreign_steps
 from data_prep.volumes import as_volume, grid_of
 from tests.training_fixtures import CONFIGS
 
@@ -109,12 +109,15 @@ def test_a_wrong_step_is_named(head, rng, step, message):
         "Lambdad",
         "monai.transforms.SaveImaged",
         "TorchVisiond",
-        "data_prep.pool.Path",
+        "data_prep.training.pool.Path",
         "LoadImaged",
     ],
 )
 def test_a_downloaded_recipe_names_only_plain_transforms(target):
-    plain = [{"_target_": "monai.transforms.RandFlipd"}, {"_target_": "data_prep.patients.RandTumourd"}]
+    plain = [
+        {"_target_": "monai.transforms.RandFlipd"},
+        {"_target_": "data_prep.synthesis.patients.RandTumourd"},
+    ]
     refuse_foreign_steps({"transforms": plain}, "recipe.yaml")
     with pytest.raises(InputError, match=r"recipe\.yaml names"):
         refuse_foreign_steps({"transforms": [{**plain[0], "prob": {"_target_": target}}]}, "recipe.yaml")

@@ -10,10 +10,11 @@ from clinmorph import InputError
 from clinmorph.atlas.labels import CORTEX_IDS, VENTRICLE_IDS
 from clinmorph.geometry import Grid, Mapping, resample_labels
 from clinmorph.io import read_labels, write_image
-from data_prep.artefacts import RandInterleaved, RandScannerd
-from data_prep.label_maps import head_from_label_map
-from data_prep.noise import smooth_noise
-from data_prep.patients import (
+from data_prep.slices import RandPartialStackd
+from data_prep.synthesis.artefacts import RandInterleaved, RandScannerd
+from data_prep.synthesis.label_maps import head_from_label_map
+from data_prep.synthesis.noise import smooth_noise
+from data_prep.synthesis.patients import (
     RandAnatomyd,
     RandAtrophyd,
     RandCavityd,
@@ -23,8 +24,7 @@ from data_prep.patients import (
     RandTumourd,
     RandWhiteMatterLesionsd,
 )
-from data_prep.slabs import SHARES
-from data_prep.slices import RandPartialStackd
+from data_prep.synthesis.slabs import SHARES
 from data_prep.volumes import as_array, as_field, as_labels, as_mapping, as_scan, as_volume, grid_of
 
 WHITE_MATTER_IDS = (44, 45)

@@ -5,8 +5,8 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from lightning_modules import devices
-from lightning_modules.callbacks import Checkpoints
+from lightning_modules.run import devices
+from lightning_modules.run.callbacks import Checkpoints
 
 
 def work(done, release):

@@ -15,10 +15,10 @@ from lightning import Callback
 from torch import nn
 
 from clinmorph import InputError
-from lightning_modules import devices
-from lightning_modules.batch_norm import CpuBatchNormSync
 from lightning_modules.finetune import finetune
-from lightning_modules.recipes import bundle_config
+from lightning_modules.models.batch_norm import CpuBatchNormSync
+from lightning_modules.run import devices
+from lightning_modules.run.recipes import bundle_config
 from lightning_modules.train import Run, train
 from tests.stored import KINDS, V1
 from tests.training_fixtures import CONFIGS

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 import yaml
 
-from lightning_modules.privacy import without_absolute_paths, without_paths
-from lightning_modules.tracking import prepare_wandb
+from lightning_modules.run.privacy import without_absolute_paths, without_paths
+from lightning_modules.run.tracking import prepare_wandb
 from tests.lightning_modules.test_training import wandb_records
 from tests.stored import V1
 from tests.training_fixtures import CONFIGS

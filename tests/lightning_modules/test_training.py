@@ -23,11 +23,11 @@ from clinmorph.methods.sparsevm.solve import sparsevm
 from clinmorph.zoo import load_network
 from clinmorph.zoo.catalogue import RECIPE
 from clinmorph.zoo.loading import substituted
-from data_prep.cohort import Cohort, split_cohort
+from data_prep.training.cohort import Cohort, split_cohort
 from lightning_modules.data import CohortDataModule
 from lightning_modules.export import export_checkpoint, network_weights, read_checkpoint
-from lightning_modules.optimiser import AdamWithMuon
-from lightning_modules.tracking import prepare_wandb
+from lightning_modules.models.optimiser import AdamWithMuon
+from lightning_modules.run.tracking import prepare_wandb
 from lightning_modules.train import Run, train
 from tests.training_fixtures import CONFIGS, TINY, write_cohort
 

@@ -28,10 +28,10 @@ from clinmorph.methods.flowreg.inputs import affine_in_world, as_levels, contras
 from clinmorph.methods.flowreg.solve import flowreg, least_area_ratios, unfolded
 from clinmorph.methods.options import Options
 from clinmorph.networks.flowreg import FlowRegA, FlowRegO, warp_slices
-from data_prep.cohort import Cohort
-from data_prep.pool import CLASSES
-from lightning_modules.flowreg import FlowRegOModule, warp_affine
-from lightning_modules.flowreg_data import AxialSlices
+from data_prep.training.cohort import Cohort
+from data_prep.training.pool import CLASSES
+from lightning_modules.data.flowreg import AxialSlices
+from lightning_modules.models.flowreg import FlowRegOModule, warp_affine
 from lightning_modules.train import Run
 
 CONFIGS = Path(__file__).resolve().parents[2] / "configs"

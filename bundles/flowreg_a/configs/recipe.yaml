@@ -1,6 +1,6 @@
 seed_everything: 0
 model:
-  class_path: lightning_modules.flowreg.FlowRegAModule
+  class_path: lightning_modules.models.flowreg.FlowRegAModule
   init_args:
     network:
       class_path: clinmorph.networks.flowreg.FlowRegA
@@ -26,7 +26,7 @@ model:
     muon_ratio: 0.0
     average_decay: 0.995
 data:
-  class_path: lightning_modules.flowreg_data.RigidVolumes
+  class_path: lightning_modules.data.flowreg.RigidVolumes
   init_args:
     cohorts:
     - path: ../shared/data/ixi

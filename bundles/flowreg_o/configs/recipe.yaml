@@ -1,6 +1,6 @@
 seed_everything: 0
 model:
-  class_path: lightning_modules.flowreg.FlowRegOModule
+  class_path: lightning_modules.models.flowreg.FlowRegOModule
   init_args:
     network:
       class_path: clinmorph.networks.flowreg.FlowRegO
@@ -22,7 +22,7 @@ model:
     muon_ratio: 15.0
     average_decay: 0.995
 data:
-  class_path: lightning_modules.flowreg_data.AxialSlices
+  class_path: lightning_modules.data.flowreg.AxialSlices
   init_args:
     cohorts:
     - path: ../shared/data/ixi

@@ -1,6 +1,6 @@
 seed_everything: 0
 model:
-  class_path: lightning_modules.voxelmorph.SparseVMModule
+  class_path: lightning_modules.models.voxelmorph.SparseVMModule
   init_args:
     network:
       class_path: clinmorph.networks.voxelmorph.VoxelMorph

@@ -1,6 +1,6 @@
 seed_everything: 0
 model:
-  class_path: lightning_modules.tissue.TissueModule
+  class_path: lightning_modules.models.tissue.TissueModule
   init_args:
     network:
       class_path: clinmorph.networks.tissue.TissueNet
@@ -19,7 +19,7 @@ model:
     ventricle_weight: 4.0
     agreement_weight: 1.0
 data:
-  class_path: lightning_modules.tissue.SliceDataModule
+  class_path: lightning_modules.models.tissue.SliceDataModule
   init_args:
     cohorts:
     - path: ../shared/data/ixi

@@ -1,6 +1,6 @@
 seed_everything: 0
 model:
-  class_path: lightning_modules.voxelmorph.VoxelMorphModule
+  class_path: lightning_modules.models.voxelmorph.VoxelMorphModule
   init_args:
     network:
       class_path: clinmorph.networks.voxelmorph.VoxelMorph

@@ -14,7 +14,7 @@ from clinmorph.geometry import Grid, Mapping, resample, resample_labels
 from clinmorph.geometry.filters import smooth
 from clinmorph.geometry.sampling import sample_points
 from data_prep.base import Changes, Item, SeededTransform
-from data_prep.noise import smooth_noise, unit
+from data_prep.synthesis.noise import smooth_noise, unit
 from data_prep.volumes import as_labels, as_scan, as_volume, grid_of
 
 _THIRD_VENTRICLE_ID, _FOURTH_VENTRICLE_ID = 4, 11

@@ -11,7 +11,7 @@ from clinmorph.geometry import Grid, Scan
 from clinmorph.geometry.filters import Banded, filter_axes, gaussian_rows, smooth
 from clinmorph.geometry.intensity import white_matter_level
 from data_prep.base import Changes, Item
-from data_prep.noise import unit
+from data_prep.synthesis.noise import unit
 from data_prep.volumes import as_array, as_labels, as_scan, as_volume
 
 # The channels of the key `head`.

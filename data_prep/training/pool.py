@@ -26,7 +26,7 @@ from clinmorph.io.cohorts import Case
 from clinmorph.methods.sparsevm.inputs import network_grid
 from clinmorph.solvers.affine.search import align_affine
 from data_prep.base import Changes, Item
-from data_prep.label_maps import head_from_label_map
+from data_prep.synthesis.label_maps import head_from_label_map
 from data_prep.volumes import as_array, as_labels, as_volume, grid_of
 
 # Part of every cached file's name, so that a cache of another format is never read.

@@ -12,8 +12,8 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from clinmorph.errors import InputError
 from lightning_modules.base import BundleModule
 from lightning_modules.data import CohortDataModule
-from lightning_modules.privacy import without_absolute_paths, without_paths
-from lightning_modules.quiet import quiet
+from lightning_modules.run.privacy import without_absolute_paths, without_paths
+from lightning_modules.run.quiet import quiet
 
 _TRAINER_DEFAULTS = {
     "devices": 1,

@@ -4,7 +4,7 @@ import numpy as np
 
 from clinmorph.geometry import Grid, Scan, resample_labels
 from clinmorph.geometry.filters import shrink, smooth
-from data_prep.heads import T1_FLUID, T1_GREY
+from data_prep.synthesis.heads import T1_FLUID, T1_GREY
 
 _VOXEL_MM = 1.25
 # FreeSurfer's id: Neuromorphometrics' id, and the brightness on T1, where white matter is 1.

@@ -9,9 +9,9 @@ from scipy.spatial.transform import Rotation
 from clinmorph.atlas.labels import TISSUES, tissue_classes
 from clinmorph.geometry import Grid
 from clinmorph.geometry.filters import smooth
-from data_prep.anatomy import Deformation, flow, mobility, narrowing
 from data_prep.base import Changes, Item
-from data_prep.noise import smooth_noise, unit
+from data_prep.synthesis.anatomy import Deformation, flow, mobility, narrowing
+from data_prep.synthesis.noise import smooth_noise, unit
 from data_prep.volumes import as_volume
 
 # The channels of the key `tumour`. Oedema spreads further in white matter than in grey.

@@ -16,7 +16,7 @@ from lightning.fabric.plugins.environments import (
 
 from clinmorph.errors import InputError
 from clinmorph.runtime.parallel import available_cores
-from lightning_modules.batch_norm import CpuBatchNormSync
+from lightning_modules.models.batch_norm import CpuBatchNormSync
 
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_MAX = -1, -2, -4
 

@@ -9,11 +9,17 @@ import numpy as np
 from clinmorph.errors import InputError
 from clinmorph.io.cohorts import Case
 from data_prep.base import Changes, Item
-from data_prep.chain import Step
-from data_prep.cohort import Cohort, same_visit, split_cohort
-from data_prep.default_chains import step
-from data_prep.pool import Sample, fingerprint
-from data_prep.tissue_samples import held_out_slices, real_stack, stack_sample, training_crops, visit_stacks
+from data_prep.training.chain import Step
+from data_prep.training.cohort import Cohort, same_visit, split_cohort
+from data_prep.training.default_chains import step
+from data_prep.training.pool import Sample, fingerprint
+from data_prep.training.tissue_samples import (
+    held_out_slices,
+    real_stack,
+    stack_sample,
+    training_crops,
+    visit_stacks,
+)
 from lightning_modules.data import CohortDataModule
 
 _CROPS_AN_EXAMPLE, _CROP_PIXELS = 4, 80

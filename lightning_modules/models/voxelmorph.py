@@ -15,10 +15,10 @@ from clinmorph.losses.similarity import matched_brightness, window_voxels
 from clinmorph.methods.sparsevm.inputs import atlas_brain, atlas_input, network_grid
 from clinmorph.networks.voxelmorph import VoxelMorph
 from clinmorph.networks.warp import jacobian_determinant, resize, sample, warp
-from data_prep.pool import CLASS_OF_TISSUE, CLASSES, UNKNOWN, VENTRICLES
+from data_prep.training.pool import CLASS_OF_TISSUE, CLASSES, UNKNOWN, VENTRICLES
 from lightning_modules.base import Batch, BundleModule, Measures
-from lightning_modules.pictures import three_views
-from lightning_modules.teaching import DEEP_IMPORTANCE, about, soft_lengths_mm
+from lightning_modules.models.pictures import three_views
+from lightning_modules.models.teaching import DEEP_IMPORTANCE, about, soft_lengths_mm
 
 __all__ = ["SparseVMModule", "VoxelMorphModule"]
 

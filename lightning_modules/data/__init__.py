@@ -23,15 +23,15 @@ from clinmorph.io.cohorts import Case
 from clinmorph.methods.flowreg.inputs import as_levels
 from clinmorph.methods.sparsevm.inputs import network_grid
 from clinmorph.runtime.input_warnings import handled_warnings, warn_user
-from data_prep import default_chains, pool
-from data_prep.arrays import map_arrays
 from data_prep.base import Changes, Item
-from data_prep.chain import Chain, Step
-from data_prep.cohort import Cohort, split_cohort
-from data_prep.heads import FINE_MM, is_t1
-from data_prep.pool import Sample, fingerprint
+from data_prep.synthesis.heads import FINE_MM, is_t1
+from data_prep.training import default_chains, pool
+from data_prep.training.arrays import map_arrays
+from data_prep.training.chain import Chain, Step
+from data_prep.training.cohort import Cohort, split_cohort
+from data_prep.training.pool import Sample, fingerprint
 from data_prep.volumes import as_array, as_labels, as_mapping, grid_of
-from lightning_modules.stream import HeldOut, Stream
+from lightning_modules.data.stream import HeldOut, Stream
 
 __all__ = ["CohortDataModule"]
 

@@ -14,8 +14,9 @@ import numpy as np
 from monai.transforms import MapTransform, Randomizable
 
 from clinmorph.errors import InputError
-from data_prep import artefacts, patients, slices
+from data_prep import slices
 from data_prep.base import Changes, Item
+from data_prep.synthesis import artefacts, patients
 
 Step = dict[str, Any]
 

@@ -17,9 +17,9 @@ from clinmorph.geometry.grid import homogeneous
 from clinmorph.methods.auto.slice_stack import PIXEL_MM, slices_first
 from clinmorph.simulate import PLANES
 from data_prep.base import Changes, Item, SeededTransform
-from data_prep.heads import MAPS, STORED_ONE, T1_FLUID, T1_GREY
-from data_prep.noise import smooth_noise, unit
 from data_prep.slices import checked_planes
+from data_prep.synthesis.heads import MAPS, STORED_ONE, T1_FLUID, T1_GREY
+from data_prep.synthesis.noise import smooth_noise, unit
 from data_prep.volumes import as_array, as_field, as_labels, as_mapping, as_volume, grid_of
 
 # The channels of the key `tissues`. The real T1 image shows the same tissue as the next three.

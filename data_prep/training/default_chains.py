@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from data_prep.chain import Step
+from data_prep.training.chain import Step
 
 _SLABS: dict[str, dict[str, Any]] = {
     "clinical": {},

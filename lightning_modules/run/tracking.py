@@ -18,7 +18,7 @@ from PIL import Image
 from clinmorph.io.atomic import whole_file
 from clinmorph.zoo.catalogue import RECIPE, files_of
 from lightning_modules.base import BundleModule
-from lightning_modules.privacy import without_paths
+from lightning_modules.run.privacy import without_paths
 
 
 class StepBar(RichProgressBar):

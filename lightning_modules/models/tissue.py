@@ -10,10 +10,10 @@ from torch.nn import functional
 from clinmorph.atlas.labels import TISSUES
 from clinmorph.errors import InputError
 from clinmorph.networks.tissue import CLASS_COUNT, SLICE_CHANNELS, TissueNet
-from data_prep.pool import UNKNOWN
+from data_prep.training.pool import UNKNOWN
 from lightning_modules.base import Batch, BundleModule, Measures
-from lightning_modules.pictures import overlay
-from lightning_modules.tissue_data import SliceDataModule
+from lightning_modules.data.tissue import SliceDataModule
+from lightning_modules.models.pictures import overlay
 
 __all__ = ["SliceDataModule", "TissueModule"]
 
@@ -69,7 +69,7 @@ class TissueModule(BundleModule):
     def check_data(self, data: Any) -> None:
         if not isinstance(data, SliceDataModule):
             raise InputError(
-                "The tissue network needs the data class lightning_modules.tissue.SliceDataModule."
+                "The tissue network needs the data class lightning_modules.models.tissue.SliceDataModule."
             )
         self._sees_every_contrast = any(cohort.synthesise or cohort.label_maps for cohort in data.cohorts)
 

@@ -16,10 +16,10 @@ from clinmorph.geometry import resample
 from clinmorph.geometry.filters import smooth
 from clinmorph.runtime.parallel import kernel
 from data_prep.base import Changes, Item, SeededTransform
-from data_prep.heads import STORED_ONE, SplitTissuesd, is_t1
-from data_prep.lesions import RandWhiteMatterLesionsd
-from data_prep.noise import smooth_noise, unit
-from data_prep.slabs import BRAIN, SHARES, TUMOUR, tissue_shares
+from data_prep.synthesis.heads import STORED_ONE, SplitTissuesd, is_t1
+from data_prep.synthesis.lesions import RandWhiteMatterLesionsd
+from data_prep.synthesis.noise import smooth_noise, unit
+from data_prep.synthesis.slabs import BRAIN, SHARES, TUMOUR, tissue_shares
 from data_prep.volumes import as_array, as_labels, as_scan, as_volume, grid_of
 
 _AIR = 0.01  # not 0, which marks what was stripped

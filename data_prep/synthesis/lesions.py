@@ -13,9 +13,9 @@ from clinmorph.geometry import Grid, Mapping, resample
 from clinmorph.geometry.filters import smooth
 from clinmorph.io import read_labels
 from data_prep.base import Changes, Item, SeededTransform
-from data_prep.heads import STORED_ONE, T1_FLUID
-from data_prep.noise import smooth_noise, unit
-from data_prep.slabs import SHARES
+from data_prep.synthesis.heads import STORED_ONE, T1_FLUID
+from data_prep.synthesis.noise import smooth_noise, unit
+from data_prep.synthesis.slabs import SHARES
 from data_prep.volumes import as_array, as_labels, as_scan, as_volume, grid_of
 
 Box = tuple[slice, ...]

@@ -10,7 +10,7 @@ import yaml
 
 from clinmorph.errors import InputError
 from clinmorph.zoo.catalogue import INFERENCE, RECIPE, read_json
-from data_prep.chain import refuse_foreign_steps
+from data_prep.training.chain import refuse_foreign_steps
 from lightning_modules.base import BundleModule
 from lightning_modules.data import CohortDataModule
 

@@ -19,10 +19,10 @@ from clinmorph.methods.flowreg.inputs import (
 from clinmorph.methods.sparsevm.inputs import network_grid
 from clinmorph.simulate import random_pose
 from data_prep.base import Item
-from data_prep.cohort import Cohort
-from data_prep.pool import Sample, classes_on
-from data_prep.slabs import SHARES
 from data_prep.slices import weighted_scan
+from data_prep.synthesis.slabs import SHARES
+from data_prep.training.cohort import Cohort
+from data_prep.training.pool import Sample, classes_on
 from data_prep.volumes import as_array, as_mapping, grid_of
 from lightning_modules.data import CohortDataModule
 

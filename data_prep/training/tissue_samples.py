@@ -30,8 +30,8 @@ from clinmorph.methods.options import Options
 from clinmorph.runtime.input_warnings import warn_user
 from clinmorph.solvers.affine.rigid import align_rigid
 from data_prep.base import Changes, Item
-from data_prep.pool import UNKNOWN, Sample, cached_affine
-from data_prep.teacher import with_ventricles
+from data_prep.training.pool import UNKNOWN, Sample, cached_affine
+from data_prep.training.teacher import with_ventricles
 from data_prep.volumes import as_labels, as_scan, as_volume, grid_of
 
 _LATERAL = TISSUES.index("lateral ventricle")

@@ -1,0 +1,1 @@
+"""MONAI transforms that make a sick, thick-slice head from a labelled one."""

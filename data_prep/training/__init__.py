@@ -1,0 +1,1 @@
+"""From a cohort to the cached items that a recipe trains on."""
