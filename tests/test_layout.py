@@ -13,6 +13,7 @@ LAYERS = [
     "data_prep",
     "__main__",
     "cli",
+    "public_data",
     "cohort evaluation atlas_building",
     "__init__",
     "pipeline",
