@@ -1,4 +1,4 @@
-"""The two options that pick from an input, for every input of every command."""
+"""The options that say how to read an input, for every input of every command."""
 
 from typing import Annotated
 
@@ -8,3 +8,7 @@ Series = Annotated[str | None, typer.Option(help="A DICOM series: its number or 
 Volume = Annotated[int | None, typer.Option(min=0, help="One of several volumes or echoes, from 0.")]
 ItsSeries = Annotated[str | None, typer.Option(help="That input's DICOM series.")]
 ItsVolume = Annotated[int | None, typer.Option(min=0, help="That input's volume, from 0.")]
+Orientation = Annotated[
+    str | None,
+    typer.Option(metavar="LAS", help="Where the axes point, for files whose header does not say."),
+]

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import stat
 import tempfile
 import zipfile
 import zlib
@@ -36,6 +37,71 @@ def unpacked(path: Path) -> Iterator[Path]:
             raise
         except InputError as error:
             raise InputError(str(error).replace(str(content), str(path))) from None
+
+
+@contextmanager
+def open_zip(
+    path: Path, *, max_bytes: int, max_files: int, name: object = None, advice: str = ""
+) -> Iterator[zipfile.ZipFile]:
+    """The archive, once it is known to be within the limits. Damage met in the block is an `InputError`.
+
+    Args:
+        name: what messages call it, if not its path.
+        advice: the way past `max_bytes`, as a sentence.
+    """
+    name = name or path
+    try:
+        if (count := _stated_count(path)) > max_files:
+            raise InputError(f"{name} holds {count:,} files, and the limit is {max_files:,}.")
+        with zipfile.ZipFile(path) as archive:
+            entries = archive.infolist()
+            if len(entries) > max_files:
+                raise InputError(f"{name} holds {len(entries):,} files, and the limit is {max_files:,}.")
+            # zipfile never inflates an entry past its stated size, so the sum is a true bound.
+            if (size := sum(entry.file_size for entry in entries)) > max_bytes:
+                raise InputError(
+                    f"{name} unpacks to {size / 1e6:,.1f} MB, past the limit of {max_bytes / 1e6:,g} MB. {advice}".strip()
+                )
+            if any(entry.flag_bits & _IS_ENCRYPTED for entry in entries):
+                raise InputError(f"{name} needs a password. Unpack it yourself.")
+            # With bzip2 or LZMA, one small block can fill the memory before that size is checked.
+            if any(entry.compress_type not in _METHODS for entry in entries):
+                raise InputError(f"{name} is compressed by a method other than deflate. Unpack it yourself.")
+            yield archive
+    except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, UnicodeDecodeError) as error:
+        raise InputError(f"{name} is cut short or damaged: it is not a whole, readable zip file.") from error
+
+
+def unpack(
+    path: Path, into: Path, *, max_bytes: int, max_files: int, name: object = None, advice: str = ""
+) -> list[PurePosixPath]:
+    """Write the archive's plain files below `into`, and list them. For the arguments, see `open_zip`.
+
+    It is for bundles. Scans are read in place, so that no run can leave a patient's files behind.
+    """
+    name = name or path
+    with open_zip(path, max_bytes=max_bytes, max_files=max_files, name=name, advice=advice) as archive:
+        places = {entry: _safe_place(entry, name) for entry in archive.infolist()}
+        files = {e: place for e, place in places.items() if not e.is_dir() and "__MACOSX" not in place.parts}
+        try:
+            for entry, place in files.items():
+                (into / place).parent.mkdir(parents=True, exist_ok=True)
+                with archive.open(entry) as packed, (into / place).open("xb") as plain:
+                    shutil.copyfileobj(packed, plain)
+        except (FileExistsError, NotADirectoryError) as error:
+            raise InputError(f"{name} holds two files of one name.") from error
+    return list(files.values())
+
+
+def _safe_place(entry: zipfile.ZipInfo, name: object) -> PurePosixPath:
+    place = PurePosixPath(entry.filename)
+    if place.is_absolute() or not place.parts or ".." in place.parts or set(entry.filename) & set("\\:"):
+        raise InputError(f"{name} holds {entry.filename!r}, which would land outside its folder.")
+    if stat.S_IFMT(entry.external_attr >> 16) not in (0, stat.S_IFREG, stat.S_IFDIR):
+        raise InputError(
+            f"{name} holds {entry.filename!r}, a link or a device. Only plain files are unpacked."
+        )
+    return place
 
 
 def holds_scan(path: Path) -> bool:

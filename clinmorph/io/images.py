@@ -1,6 +1,7 @@
 """Read an image of any supported format as a scan, a label map or a mask."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Scan, resample, resample_labels
 from clinmorph.io import placement
 from clinmorph.io.inputs import ImageSource, Input, read_volume
+from clinmorph.io.orientation import refuse_unoriented
 from clinmorph.io.raw import RawImage
 from clinmorph.runtime.input_warnings import Warn, warn_user
 
@@ -16,16 +18,22 @@ _MASK_OVERSHOOT = 0.05
 
 
 def read_scan(
-    source: ImageSource | Input, *, series: str | int | None = None, volume: int | None = None
+    source: ImageSource | Input,
+    *,
+    series: str | int | None = None,
+    volume: int | None = None,
+    orientation: str | None = None,
 ) -> Scan:
     """Read an image file, a DICOM folder, a zip of either, or a nibabel image.
 
     Args:
         series: which of a DICOM folder's series: its number, its UID or a part of its description.
         volume: which of several volumes, echoes or time points, counted from 0.
+        orientation: where the axes point, such as `LAS`. A 3D file that does not say is refused without it.
     """
     image = source if isinstance(source, Input) else Input(source, series, volume, "--{}")
-    name, raw = image.name, read_volume(image)
+    name, raw = image.name, read_volume(replace(image, orientation=image.orientation or orientation))
+    refuse_unoriented(name, raw)
     with np.errstate(over="ignore"):
         data = np.ascontiguousarray(raw.data, np.float32)
     low, high, weights = data.min(), data.max(), raw.weights

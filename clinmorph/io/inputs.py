@@ -13,6 +13,7 @@ from clinmorph.geometry import Grid
 from clinmorph.io import formats
 from clinmorph.io.archives import unpacked
 from clinmorph.io.nibabel_formats import read_nibabel_file, read_nibabel_image
+from clinmorph.io.orientation import oriented
 from clinmorph.io.raw import ChoiceNeeded, RawImage, Volume
 
 ImageSource = str | os.PathLike[str] | SpatialImage
@@ -27,12 +28,14 @@ class Input:
     Attributes:
         option: how this user gives those two, with `{}` for the word series or volume: `--to-{}`.
             Messages advise that, and so never a flag which the command lacks.
+        orientation: where the axes point, such as `LAS`, if the file does not say. A header's own wins.
     """
 
     source: ImageSource
     series: str | int | None = None
     volume: int | None = None
     option: str = "an Input's {}"
+    orientation: str | None = None
 
     @property
     def path(self) -> Path | None:
@@ -74,7 +77,7 @@ def _read(image: Input, volume: Volume, like: Grid | None, as_labels: bool) -> I
                     "The voxel axes are not at right angles. "
                     "The shear is kept, but ITK and ANTs cannot read it."
                 )
-            yield raw
+            yield oriented(raw, image.orientation, like)
     except ChoiceNeeded as choice:
         raise InputError(choice.advice(image.option)) from None
 

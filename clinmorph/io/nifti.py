@@ -95,12 +95,12 @@ def _conflict(shape: tuple[int, ...], sform: np.ndarray, qform: np.ndarray) -> l
     apart_mm = np.linalg.norm(corners @ (sform - qform).T, axis=1).max()
     if apart_mm <= _CONFLICT_MM:
         return []
-    warning = (
+    if np.linalg.det(sform) * np.linalg.det(qform) < 0:
+        return [f"The header's qform and sform mirror each other. {SIDES_UNKNOWN}."]
+    return [
         f"The header's qform and sform disagree by up to {apart_mm:.1f} mm. The sform was used. "
         "ITK and ANTs may use the qform, and the saved fields then do not fit this file."
-    )
-    is_mirrored = np.linalg.det(sform) * np.linalg.det(qform) < 0
-    return [warning + f" One mirrors the other. {SIDES_UNKNOWN}." * bool(is_mirrored)]
+    ]
 
 
 def write_image(path: str | os.PathLike[str], data: np.ndarray, grid: Grid, header: Any = None) -> None:

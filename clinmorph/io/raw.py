@@ -34,6 +34,13 @@ class RawImage:
     weights: np.ndarray | None = None
     volume_count: int = 1
 
+    @property
+    def sides_doubt(self) -> str:
+        """Why the header does not tell left from right, if it does not."""
+        return next(
+            (text.partition(f" {SIDES_UNKNOWN}")[0] for text in self.warnings if SIDES_UNKNOWN in text), ""
+        )
+
 
 class ChoiceNeeded(Exception):
     """A series or a volume must be picked. Only a reader's caller knows how its user can do that."""
