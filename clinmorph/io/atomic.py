@@ -1,26 +1,62 @@
-"""Outputs that appear whole or not at all."""
+"""Outputs that appear whole or not at all. `ownership` says which files they may replace."""
 
+import errno
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from clinmorph.errors import InputError
+
+_SCRATCH = re.compile(r"\.partial-[0-9a-f]{8}(-.+)?")
+
+
+class NoRoomError(OSError):
+    """The disk or the user's quota is full."""
+
+    def __str__(self) -> str:
+        return f"{self.filename} cannot be written: {self.strerror}. Make room, and run the command again."
 
 
 @contextmanager
 def whole_file(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a scratch path with the same extension, which becomes `path` if the block succeeds."""
     path = Path(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".partial-{secrets.token_hex(4)}-{path.name}")
-    try:
+    with scratch_in(path.parent, path, f"-{path.name}") as partial:
         yield partial
         partial.replace(path)
+
+
+@contextmanager
+def scratch_in(folder: Path, destination: Path, ending: str = "") -> Iterator[Path]:
+    """Yield an unused, hidden path, and remove what is left there. A full disk names `destination`."""
+    partial = folder / f".partial-{secrets.token_hex(4)}{ending}"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        yield partial
+    except Exception as error:
+        for cause in (error, error.__context__):  # PyTorch raises its own error over the system's
+            if isinstance(cause, OSError) and cause.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise NoRoomError(cause.errno, cause.strerror, str(destination)) from error
+        raise
     finally:
-        partial.unlink(missing_ok=True)
+        _delete(partial)
+
+
+def remove_scratch(folder: Path) -> None:
+    """Remove what killed runs left in a folder. Only for a caller who knows that no other is writing."""
+    for partial in [path for path in folder.glob(".partial-*") if _SCRATCH.fullmatch(path.name)]:
+        # Renamed first: a cluster's worker that is still writing then fails, and cannot publish half.
+        with suppress(OSError), scratch_in(folder, folder) as doomed:
+            partial.rename(doomed)
+
+
+def _delete(path: Path) -> None:
+    with suppress(OSError):
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
 @contextmanager
@@ -33,9 +69,8 @@ def whole_folder(folder: str | os.PathLike[str], marker: str, stale: Iterable[st
     folder = Path(folder)
     check_output_folder(folder)
     existed = folder.is_dir()
-    partial = (folder if existed else folder.parent) / f".partial-{secrets.token_hex(4)}"
-    partial.mkdir(parents=True)
-    try:
+    with scratch_in(folder if existed else folder.parent, folder) as partial:
+        partial.mkdir()
         yield partial
         if not existed:
             partial.rename(folder)
@@ -46,15 +81,14 @@ def whole_folder(folder: str | os.PathLike[str], marker: str, stale: Iterable[st
         for file in sorted(files, key=lambda file: file == Path(marker)):
             (folder / file).parent.mkdir(parents=True, exist_ok=True)
             (partial / file).replace(folder / file)
-    finally:
-        shutil.rmtree(partial, ignore_errors=True)
 
 
 def check_output_folder(folder: str | os.PathLike[str]) -> None:
     """Raise if the folder cannot be written, so that a long job need not run to find that out."""
-    nearest = next(path for path in (Path(folder), *Path(folder).absolute().parents) if path.exists())
+    nearest = next(filter(os.path.lexists, (Path(folder), *Path(folder).absolute().parents)))
     if not nearest.is_dir():
-        raise InputError(f"{nearest} is a file, but the output needs a folder. Choose another name.")
+        what = "a file" if nearest.exists() else "a broken link"
+        raise InputError(f"{nearest} is {what}, but the output needs a folder. Choose another name.")
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise InputError(f"{folder} cannot be written: no permission in {nearest}.")
 
