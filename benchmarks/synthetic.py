@@ -6,19 +6,17 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import yaml
 
 from clinmorph.geometry import Scan
-from clinmorph.io.atomic import whole_file
 from data_prep.synthesis.heads import FINE_MM
 from data_prep.training import pool
-from data_prep.training.arrays import map_arrays
 from data_prep.training.chain import Chain, Step
 from data_prep.training.cohort import Cohort, split_cohort
 from data_prep.training.default_chains import step
 from data_prep.volumes import as_labels, as_scan
+from lightning_modules.run.configs import CONFIGS, read_config
 
-RECIPE = Path(__file__).resolve().parents[1] / "configs" / "tissue.yaml"
+RECIPE = CONFIGS / "synthesis.yaml"
 
 
 @dataclass(frozen=True)
@@ -31,7 +29,7 @@ class Patient:
 
 
 def recipe_steps(name: str) -> list[Step]:
-    steps: list[Step] = yaml.safe_load(RECIPE.read_text(encoding="utf-8"))["data"]["init_args"][name]
+    steps: list[Step] = read_config(RECIPE)["data"]["init_args"][name]
     return [one for one in steps if one["_target_"] != "AddTeacherd"]
 
 
@@ -45,13 +43,12 @@ def held_out_heads(
         name = pool.fingerprint([case.image], pool.CACHE_VERSION, anatomy, seed)
         head = None
         for copy in range(len(range(place, count, len(cases)))):
-            path = folder / f"{name}-{copy}.npz"
+            path = folder / f"{name}-{copy}.safetensors"
             if not path.is_file():
                 head = head or chain.before_chance(pool.scan_item(case, FINE_MM, folder))
                 item = chain.after_chance(head, np.random.default_rng(zlib.crc32(path.name.encode())))
-                with whole_file(path) as partial:
-                    np.savez(partial, allow_pickle=False, **pool.as_arrays(item))
-            yield map_arrays(path)
+                pool.write_sample(path, pool.as_arrays(item))
+            yield pool.read_sample(path)
 
 
 def painted(head: pool.Sample, contrast: str, stripped: bool) -> Patient:

@@ -1,4 +1,5 @@
 # The shipped tissue bundle, which guides --method auto.
+include: synthesis.yaml
 output: runs/tissue
 model:
   class_path: lightning_modules.models.tissue.TissueModule
@@ -13,31 +14,15 @@ model:
     ventricle_weight: 4.0
     agreement_weight: 1.0
 data:
-  class_path: lightning_modules.models.tissue.SliceDataModule
+  class_path: lightning_modules.data.tissue.SliceDataModule
   init_args:
     cohorts:
       - {path: ../shared/data/ixi, copies: 11, held_out_copies: 3, synthesise: true}
       - {path: ../shared/data/head-labels, copies: 28, held_out_copies: 3, label_maps: true}
       - {path: ../shared/data/ljubljana, copies: 8, held_out_copies: 2, visits: true}
-    cache: runs/cache
     workers: 1
     batch_size: 3
-    anatomy:
-      - {_target_: AddTeacherd, keys: image}
-      - {_target_: SplitTissuesd, keys: image}
-      - {_target_: RandAtrophyd, keys: image, prob: 0.3}
-      - {_target_: RandAnatomyd, keys: image, prob: 1.0, enlarged: 0.4, swelling_mm: 20.0, largest_ml: 150.0, narrowed: 0.2}
-      - {_target_: RandTumourd, keys: image, prob: 0.33}
-      - {_target_: RandSlabsd, keys: image, spacing_mm: [3.5, 8.0]}
-    painting:
-      - _target_: RandContrastd
-        keys: image
-        lesions: 0.0
-        contrasts: {flair: 38, t1: 27, t1c: 8, t2: 15, pd: 3, dwi: 5, adc: 4}
-      - {_target_: RandWhiteMatterLesionsd, keys: image, prob: 0.55}
-      - {_target_: RandInfarctd, keys: image, prob: 0.17, shapes: ../shared/data/stroke/shapes}
-      - {_target_: RandCavityd, keys: image, prob: 0.05}
-      - {_target_: RandSkullStripd, keys: image, prob: 0.35}
+    preparation: null
     transforms:
       - {_target_: RandScannerd, keys: image}
       - {_target_: RandScannerd, keys: other, allow_missing_keys: true}
@@ -56,7 +41,6 @@ card:
     A 2D U-Net that gives 16 tissue classes and a lesion class on the acquired slices of a brain MRI scan.
     clinmorph's default registration matches them to the atlas's.
   version: 0.3.0
-  data: [ixi, head-labels, stroke-shapes, ljubljana]
   data_notes: >-
     Sick heads are synthesised from IXI's training split, with its model-made labels, and from whole-head label
     maps: seven contrasts on thick slices, with tumours, infarcts, cavities, white-matter disease, atrophy and

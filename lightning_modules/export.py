@@ -12,7 +12,7 @@ from clinmorph.zoo.loading import build_network, read_tensors, set_weights
 
 __all__ = ["export_checkpoint"]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PREFIX = "network."
 
 

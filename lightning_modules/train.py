@@ -58,12 +58,11 @@ class Run(Parser):
         checks.check_network(self.model.kind, self.recipe)
         self.start_hash = self._load_starting_weights()
         self._label.label["identity"] = identity = {
-            "model": self.recipe["model"],
             "data": self.datamodule.identity(),
             "starting weights": self.start_hash,
         }
         self.last_step = self.config.stop_step or self.trainer.max_steps
-        self.first_step = resumed_step(self.checkpoint, identity, self.last_step)
+        self.first_step = resumed_step(self.checkpoint, self.recipe, identity, self.last_step)
 
     def before_instantiate_classes(self) -> None:
         config = self.config

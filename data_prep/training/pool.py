@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import safetensors.numpy
+import safetensors.torch
 from monai.data import MetaTensor
 
 from clinmorph.atlas import load_atlas
@@ -30,7 +32,7 @@ from data_prep.synthesis.label_maps import head_from_label_map
 from data_prep.volumes import as_array, as_labels, as_volume, grid_of
 
 # Part of every cached file's name, so that a cache of another format is never read.
-CACHE_VERSION = 2
+CACHE_VERSION = 3
 
 # The four ventricles are one class, as in cohorts that have only a ventricle mask.
 CLASSES = tuple("ventricles" if "lateral" in name else name for name in TISSUES if "third" not in name)
@@ -103,6 +105,17 @@ def label_map_item(case: Case, cache: Path) -> Changes:
     box = _box_about_brain(scan.grid, to_atlas)
     volumes = {"image": scan.data[box], "labels": labels[box], "outer": outer[:, *box]}
     return {"to_atlas": to_atlas, **{key: as_volume(volumes[key], scan.grid.cropped(box)) for key in volumes}}
+
+
+def write_sample(path: Path, sample: Sample) -> None:
+    arrays = {name: np.asarray(values, order="C") for name, values in sample.items()}
+    with whole_file(path) as partial:
+        partial.write_bytes(safetensors.numpy.save(arrays))
+
+
+def read_sample(path: Path) -> Sample:
+    """Through PyTorch, which maps the file, copy on write. NumPy's reader would copy all of it first."""
+    return {name: tensor.numpy() for name, tensor in safetensors.torch.load_file(path).items()}
 
 
 def as_arrays(item: Item) -> Sample:

@@ -1,36 +1,29 @@
 """The DataModule: cohorts, their chain of transforms, and the cache of its slow half."""
 
-import hashlib
 import itertools
-import json
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from lightning import LightningDataModule
-from rich.console import Console
-from rich.progress import track
 from torch.utils.data import DataLoader
 
 from clinmorph.atlas.model import SHIPPED_FOLDER
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping
-from clinmorph.io.atomic import whole_file
 from clinmorph.io.cohorts import Case
 from clinmorph.methods.flowreg.inputs import as_levels
 from clinmorph.methods.sparsevm.inputs import network_grid
-from clinmorph.runtime.input_warnings import handled_warnings, warn_user
 from data_prep.base import Changes, Item
 from data_prep.synthesis.heads import FINE_MM, is_t1
 from data_prep.training import default_chains, pool
-from data_prep.training.arrays import map_arrays
 from data_prep.training.chain import Chain, Step
 from data_prep.training.cohort import Cohort, split_cohort
 from data_prep.training.pool import Sample, fingerprint
 from data_prep.volumes import as_array, as_labels, as_mapping, grid_of
+from lightning_modules.data.cache import Entry, fill, seed_of
 from lightning_modules.data.stream import HeldOut, Stream
 
 __all__ = ["CohortDataModule"]
@@ -38,21 +31,6 @@ __all__ = ["CohortDataModule"]
 _TEACHER_STRIDE = 2
 _STEPS_A_REPLAYED_HEAD, _MOST_REPLAYED_HEADS = 20, 15
 _REPLAY = "the shipped atlas"
-
-
-@dataclass(frozen=True)
-class _Entry:
-    """A case and its samples' files."""
-
-    case: Case
-    cohort: Cohort
-    training: bool
-    paths: tuple[Path, ...]
-
-    @property
-    def notes_path(self) -> Path:
-        """What its readers had to assume, kept so that a run on a full cache says it too."""
-        return self.paths[0].with_suffix(".json")
 
 
 class CohortDataModule(LightningDataModule):
@@ -125,7 +103,7 @@ class CohortDataModule(LightningDataModule):
             self._chain(name, listed)  # a misspelt step is refused now
         self._painting = self._chain("painting", self._listed.get("painting", default_chains.painting()))
         self._transforms = self._chain("transforms", self._listed.get("transforms", self.default_transforms))
-        self._entries: list[_Entry] = []
+        self._entries: list[Entry] = []
 
     @classmethod
     def for_cohort(cls, arguments: dict[str, Any], cohort: str) -> dict[str, Any]:
@@ -175,9 +153,11 @@ class CohortDataModule(LightningDataModule):
 
     def example_of(self, path: Path, rng: np.random.Generator | None) -> dict[str, Any]:
         """The quick half of the chain, on a cached file. A held-out one is painted the same every time."""
-        sample = stored = map_arrays(path)
+        sample = stored = pool.read_sample(path)
         if not self._caches_finished_samples:
-            sample = self._painted(pool.as_item(sample), rng or np.random.default_rng(_seed(path)), bool(rng))
+            sample = self._painted(
+                pool.as_item(sample), rng or np.random.default_rng(seed_of(path)), bool(rng)
+            )
         example = self.example(sample, rng)
         return example if rng else example | {"taught": bool(stored.get("taught", False))}
 
@@ -208,31 +188,19 @@ class CohortDataModule(LightningDataModule):
         return paths + list(itertools.islice(itertools.cycle(replayed), round(odds * len(paths))))
 
     def identity(self) -> str:
-        """Changes with the files, the split and the settings. A checkpoint resumes only under its own."""
-        names = []
+        """Changes with the scans, their split and the seed. A checkpoint resumes only under its own."""
+        scans = []
         for entry in self._cohort_entries():
             case, cohort = entry.case, entry.cohort
-            settings = [*self.sample_settings(), sorted(case.files), cohort.slices, cohort.synthesise]
-            name = fingerprint(_files(case), *settings, entry.training, *case.choices.items())
-            names += [f"{name}-{copy}.npz" for copy in range(len(entry.paths))]
-        return fingerprint([], sorted(names), self.seed, *([self._listed] if self._listed else []))
+            settings = sorted(case.files), cohort.slices, cohort.synthesise, entry.training, len(entry.paths)
+            scans.append(fingerprint(_files(case), *settings, *case.choices.items()))
+        return fingerprint([], sorted(scans), self.seed, self.sample_settings())
 
     def prepare_data(self) -> None:
-        # One sample of each cohort goes through the whole chain first, so that a fault in it shows at once.
-        for entry in {entry.cohort: entry for entry in reversed(self._plan())}.values():
-            self._prepare(entry)
+        def check(entry: Entry) -> None:  # a fault in the quick half of the chain shows at once
             self.example_of(entry.paths[0], np.random.default_rng(0))
-        unfinished = [entry for entry in self._plan() if not all(map(Path.is_file, entry.paths))]
-        if unfinished:
-            for entry in track(
-                unfinished, f"Preparing {len(unfinished)} scans", console=Console(stderr=True)
-            ):
-                self._prepare(entry)
-        for entry in self._plan():
-            for note in (
-                json.loads(entry.notes_path.read_text(encoding="utf-8")) if entry.notes_path.is_file() else ()
-            ):
-                warn_user(note)
+
+        fill(self._plan(), self._cached_samples, check)
 
     def train_dataloader(self) -> DataLoader[Any]:
         return DataLoader(Stream(self), batch_size=self.batch_size, num_workers=self.workers)
@@ -307,25 +275,13 @@ class CohortDataModule(LightningDataModule):
             sample["taught"] = item["taught"]
         return sample
 
-    def _prepare(self, entry: _Entry) -> None:
-        paths = [path for path in entry.paths if not path.is_file()]
-        if not paths:
-            return
-        arguments = entry.case, entry.cohort, [_seed(path) for path in paths], entry.training
-        finished = self._caches_finished_samples
-        notes: list[str] = []
-        with handled_warnings(notes.append):
-            samples = (
-                self.samples(*arguments) if finished else map(pool.as_arrays, self._slow_items(*arguments))
-            )
-            for path, sample in zip(paths, samples, strict=True):
-                if notes:
-                    with whole_file(entry.notes_path) as partial:
-                        partial.write_text(json.dumps(notes), encoding="utf-8")
-                with whole_file(path) as partial:
-                    np.savez(partial, allow_pickle=False, **sample)
+    def _cached_samples(self, entry: Entry, seeds: Sequence[int]) -> Iterator[Sample]:
+        arguments = entry.case, entry.cohort, seeds, entry.training
+        if self._caches_finished_samples:
+            return self.samples(*arguments)
+        return map(pool.as_arrays, self._slow_items(*arguments))
 
-    def _plan(self) -> list[_Entry]:
+    def _plan(self) -> list[Entry]:
         if not self._entries:
             self._entries = [
                 self._entry(case, cohort, training)
@@ -339,22 +295,19 @@ class CohortDataModule(LightningDataModule):
                 self._entries.append(self._entry(Case("atlas", image, {"labels": labels}), cohort, True))
         return self._entries
 
-    def _cohort_entries(self) -> list[_Entry]:
+    def _cohort_entries(self) -> list[Entry]:
         return [entry for entry in self._plan() if entry.cohort.path != _REPLAY]
 
-    def _entry(self, case: Case, cohort: Cohort, training: bool) -> _Entry:
+    def _entry(self, case: Case, cohort: Cohort, training: bool) -> Entry:
         settings = [pool.CACHE_VERSION, sorted(case.files), *case.choices.items()]
         settings += self._slow_settings(case, cohort, training)
         if self._caches_finished_samples:
             settings += [*self.sample_settings(), self._listed, cohort.slices, cohort.synthesise, training]
         name = fingerprint(_files(case), *settings)
         copies = range(cohort.copies if training else cohort.held_out_copies)
-        return _Entry(case, cohort, training, tuple(self.cache_folder / f"{name}-{n}.npz" for n in copies))
+        paths = (self.cache_folder / f"{name}-{copy}.safetensors" for copy in copies)
+        return Entry(case, cohort, training, tuple(paths))
 
 
 def _files(case: Case) -> list[Path]:
     return [case.image, *(case.files[kind] for kind in sorted(case.files))]
-
-
-def _seed(path: Path) -> int:
-    return int(hashlib.sha256(path.name.encode()).hexdigest()[:7], 16)

@@ -59,8 +59,7 @@ class RigidVolumes(CohortDataModule):
         self.shape, self.voxel_mm, self.poses = list(shape), list(voxel_mm), poses
 
     def sample_settings(self) -> list[Any]:
-        name, spacing_mm = super().sample_settings()
-        return [name.replace("CohortDataModule", "RigidVolumes"), spacing_mm, self.shape, self.voxel_mm]
+        return [*super().sample_settings(), self.shape, self.voxel_mm]
 
     def _finished(self, item: Item) -> Sample:
         fixed = fixed_image(self.shape, self.voxel_mm)

@@ -6,12 +6,15 @@ from argparse import ArgumentError
 from collections.abc import Sequence
 from typing import Any
 
+import yaml
+from jsonargparse import set_loader
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from clinmorph.errors import InputError
 from lightning_modules.base import BundleModule
 from lightning_modules.data import CohortDataModule
+from lightning_modules.run.configs import load_config
 from lightning_modules.run.privacy import without_absolute_paths, without_paths
 from lightning_modules.run.quiet import quiet
 
@@ -34,6 +37,9 @@ _RECIPE_TRAINER_KEYS = (
     "accumulate_grad_batches",
 )
 
+# The parser reads each file from within its folder.
+set_loader("recipe", lambda text: load_config(text), (yaml.YAMLError,))
+
 
 class Parser(LightningCLI):
     """LightningCLI with our options. It builds the classes, runs nothing, and fails in one line."""
@@ -53,7 +59,11 @@ class Parser(LightningCLI):
                     save_config_callback=None,
                     trainer_defaults=dict(_TRAINER_DEFAULTS),
                     seed_everything_default=0,
-                    parser_kwargs={"prog": "clinmorph train", "exit_on_error": False},
+                    parser_kwargs={
+                        "prog": "clinmorph train",
+                        "exit_on_error": False,
+                        "parser_mode": "recipe",
+                    },
                     args=list(arguments),
                     run=False,
                     auto_configure_optimizers=False,

@@ -8,15 +8,19 @@ from typing import Any
 
 from clinmorph.errors import InputError
 from lightning_modules.export import read_checkpoint
+from lightning_modules.run.privacy import without_paths
+
+_LISTS = ("anatomy", "painting", "preparation", "transforms")
 
 
-def resumed_step(checkpoint: Path, identity: dict[str, Any], last_step: int) -> int:
+def resumed_step(checkpoint: Path, recipe: dict[str, Any], identity: dict[str, Any], last_step: int) -> int:
     """The step that `checkpoint` reached, or 0 if there is none."""
     if not checkpoint.exists():
         return 0
     content = read_checkpoint(checkpoint)
-    for part, value in identity.items():
-        if not _is_same(content["clinmorph"].get("identity", {}).get(part), value):
+    stored = _parts(content["clinmorph"]["recipe"]) | content["clinmorph"].get("identity", {})
+    for part, value in (_parts(recipe) | identity).items():
+        if not _is_same(stored.get(part), value):
             raise InputError(
                 f"{checkpoint} is of a training that differs in its {part}. Choose another output "
                 "folder, or delete that file to start again."
@@ -25,6 +29,12 @@ def resumed_step(checkpoint: Path, identity: dict[str, Any], last_step: int) -> 
     if step > last_step:
         raise InputError(f"{checkpoint} is already at step {step}. Choose another output folder.")
     return step
+
+
+def _parts(recipe: dict[str, Any]) -> dict[str, Any]:
+    """Without paths, since the data may have moved."""
+    data = without_paths(recipe)["data"]["init_args"]
+    return {"model": recipe["model"], "transforms": [data.get(name) for name in _LISTS]}
 
 
 def _is_same(stored: Any, current: Any) -> bool:

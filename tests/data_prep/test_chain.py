@@ -3,7 +3,6 @@
 import nibabel as nib
 import numpy as np
 import pytest
-import yaml
 from monai.transforms import Compose, Invertd, LoadImaged, SaveImaged
 
 from clinmorph import InputError
@@ -11,9 +10,10 @@ from clinmorph.geometry import Grid
 from clinmorph.io import write_image
 from data_prep.slices import ConfidenceMaskd, RandPartialStackd, RandSparseSlicesd
 from data_prep.synthesis.artefacts import RandArtefactsd, RandScannerd
-from data_prep.training.arrays import map_arrays
 from data_prep.training.chain import Chain, refuse_foreign_steps
+from data_prep.training.pool import read_sample, write_sample
 from data_prep.volumes import as_volume, grid_of
+from lightning_modules.run.configs import read_config
 from tests.training_fixtures import CONFIGS
 
 RECIPES = ("tissue", "sparsevm", "voxelmorph", "flowreg_a", "flowreg_o")
@@ -123,18 +123,15 @@ def test_a_downloaded_recipe_names_only_plain_transforms(target):
         refuse_foreign_steps({"transforms": [{**plain[0], "prob": {"_target_": target}}]}, "recipe.yaml")
 
 
-def test_the_five_recipes_share_one_synthesis_and_may_be_downloaded():
-    data = [yaml.safe_load((CONFIGS / f"{name}.yaml").read_text())["data"]["init_args"] for name in RECIPES]
-    for one in data:
-        refuse_foreign_steps(one, "recipe")
-        assert all(one[part] == data[0][part] for part in ("anatomy", "painting"))
-        assert one["cohorts"][:2] == data[0]["cohorts"][:2]
+@pytest.mark.parametrize("name", RECIPES)
+def test_a_shipped_recipe_may_be_downloaded(name):
+    refuse_foreign_steps(read_config(CONFIGS / f"{name}.yaml"), "recipe")
 
 
-def test_mapped_arrays_are_those_that_numpy_saved(tmp_path, rng):
+def test_a_cached_sample_reads_back_and_cannot_be_spoilt(tmp_path, rng):
     arrays = {"a": rng.random((3, 4, 5)).T, "bytes": np.arange(7, dtype=np.uint8), "c.affine": np.array(True)}
-    np.savez(tmp_path / "sample.npz", **arrays)
-    mapped = map_arrays(tmp_path / "sample.npz")
-    np.testing.assert_equal(mapped, arrays)
-    mapped["bytes"][:] = 0  # a transform that writes in place must not spoil the cache
-    np.testing.assert_equal(dict(np.load(tmp_path / "sample.npz")), arrays)
+    write_sample(tmp_path / "sample", arrays)
+    read_sample(tmp_path / "sample")["bytes"][:] = 0  # as a transform that writes in place
+    read = read_sample(tmp_path / "sample")
+    np.testing.assert_equal(read, arrays)
+    assert [read[name].shape for name in arrays] == [(5, 4, 3), (7,), ()]

@@ -148,7 +148,7 @@ def test_finetune_takes_its_devices_from_a_config(run_cli, cache, tmp_path, monk
 def test_finetune_only_prepares_even_where_its_gpus_are_not(run_cli, tmp_path):
     options = "--config", CONFIGS / "ddp.yaml", "--prepare_only", "true"
     assert run_cli("finetune", V1 / "bundles/sparsevm", V1 / "scans", "-o", tmp_path, *options)[0] == 0
-    assert [path.name for path in tmp_path.glob("*/*")] == ["cache"] and list(tmp_path.rglob("*.npz"))
+    assert [path.name for path in tmp_path.glob("*/*")] == ["cache"] and list(tmp_path.rglob("*.safetensors"))
 
 
 @pytest.mark.parametrize("rank", [0, 1])

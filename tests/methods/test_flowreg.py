@@ -4,7 +4,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage, stats
@@ -32,6 +31,7 @@ from data_prep.training.cohort import Cohort
 from data_prep.training.pool import CLASSES
 from lightning_modules.data.flowreg import AxialSlices
 from lightning_modules.models.flowreg import FlowRegOModule, warp_affine
+from lightning_modules.run.configs import read_config
 from lightning_modules.train import Run
 
 CONFIGS = Path(__file__).resolve().parents[2] / "configs"
@@ -231,7 +231,7 @@ def test_a_alone_refuses_a_bundle_of_o(demo):
 @pytest.mark.parametrize("name", ["flowreg_a_paper", "flowreg_o_paper"])
 def test_a_full_size_config_takes_a_step(name, demo, tmp_path):
     write_image(tmp_path / "scan.nii.gz", demo[0].data, demo[0].grid)
-    config = yaml.safe_load((CONFIGS / f"{name}.yaml").read_text())
+    config = read_config(CONFIGS / f"{name}.yaml")
     data = config["data"]["init_args"]
     data.update(
         cohorts=[{"path": str(tmp_path / "scan.nii.gz"), "copies": 1}], cache=None, batch_size=1, workers=0
