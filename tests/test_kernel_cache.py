@@ -8,6 +8,8 @@ import tempfile
 
 import pytest
 from numba import config
+from numba.core.caching import Cache, NullCache
+from numba.core.dispatcher import Dispatcher
 
 from clinmorph.runtime import kernel_cache
 
@@ -82,3 +84,12 @@ def test_an_index_that_names_a_vanished_module_is_replaced(package):
     (index,) = package.glob("__pycache__/main.*.nbi")
     index.write_bytes(pickle.dumps(pickle.loads(index.read_bytes())) + b"cno_such_module\nType\n.")
     assert [run_anew(), run_anew()] == [(2, False), (2, True)]
+
+
+@pytest.mark.parametrize("gone", ["_cache", "_load_overload", "_save_overload"])
+def test_without_a_private_name_of_numbas_kernels_work_uncached(package, monkeypatch, gone):
+    if gone == "_cache":  # what is put there has no effect
+        monkeypatch.setattr(Dispatcher, gone, property(lambda _: NullCache(), lambda *_: None), raising=False)
+    else:
+        monkeypatch.delattr(Cache, gone)
+    assert [run_anew(), run_anew()] == [(2, False), (2, False)]

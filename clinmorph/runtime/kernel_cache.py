@@ -3,6 +3,9 @@
 Numba's own cache fails in two ways. It needs a folder that it can write, even to read, so a read-only
 install with no home cannot start. And it watches only a kernel's own file, so a kernel keeps the old code
 of a helper that it inlined from another.
+
+Numba has no public way to mend either, so this leans on its private names. If they go, kernels still
+work: they are compiled on every run.
 """
 
 import hashlib
@@ -25,6 +28,7 @@ from numba.core.runtime import rtsys
 from numba.extending import is_jitted
 
 # An index is unpickled before its stamp is seen, and an earlier release's may name a type that has moved.
+# An AttributeError is also how a private name of Numba's goes missing.
 _UNREADABLE = (AttributeError, EOFError, ImportError, pickle.UnpicklingError)
 
 
@@ -48,7 +52,7 @@ class KernelCache(NullCache):
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         for folder in _folders(self._source.parent):
-            with suppress(OSError):
+            with suppress(OSError, *_UNREADABLE):
                 stored = self._in(folder)
                 try:
                     stored.save_overload(signature, compiled)
