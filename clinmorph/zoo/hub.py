@@ -2,12 +2,15 @@
 
 import os
 import shutil
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from clinmorph.errors import InputError
 from clinmorph.zoo.catalogue import BUNDLE_FILES
-from clinmorph.zoo.fetching import Progress, too_large
+from clinmorph.zoo.fetching import Progress, check_size, retried
+
+_HINT = " If the repository is private, run `hf auth login`."
 
 
 def fetch_repository(
@@ -15,56 +18,37 @@ def fetch_repository(
 ) -> None:
     """Save the bundle's files, all from one commit. A failure of the network is an OSError."""
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
-    import huggingface_hub as hub
-
-    endpoint = os.environ.get("HF_ENDPOINT", "").rstrip("/") or None
-    for file in BUNDLE_FILES:
-        shown = f"{file} of {repository}"
-        try:
-            url = hub.hf_hub_url(repository, file, revision=revision, endpoint=endpoint)
-            stated = hub.get_hf_file_metadata(url, endpoint=endpoint)
-            if (stated.size or 0) > max_bytes:
-                raise too_large(shown)
-            revision = stated.commit_hash or revision
-            bar = _limited_bar(shown, max_bytes, progress)
-            hub.hf_hub_download(
-                repository, file, revision=revision, endpoint=endpoint, local_dir=folder, tqdm_class=bar
-            )
-        except InputError:
-            raise
-        except Exception as error:  # the client also passes on those of its HTTP library, which varies
-            raise _failure(shown, error) from error
-        max_bytes -= (folder / file).stat().st_size
-        if max_bytes < 0:
-            raise too_large(shown)
-    shutil.rmtree(folder / ".cache", ignore_errors=True)  # the client's own records
-
-
-def _limited_bar(shown: str, max_bytes: int, progress: Progress) -> Any:
-    """The client reports to a progress bar alone, so that is where a file larger than stated is stopped."""
+    from huggingface_hub import logging, snapshot_download
     from huggingface_hub.utils import tqdm
 
+    logging.set_verbosity_error()  # its warnings show signed addresses
+    stated_bytes = 0
+
     class Bar(tqdm):
-        def __init__(self, **options: Any) -> None:
-            super().__init__(total=options.get("total"), disable=True)
+        """The client reports to a progress bar alone, so a file larger than stated is stopped here."""
+
+        def __init__(self, *arguments: Any, **options: Any) -> None:
+            super().__init__(*arguments, **options | {"disable": True})
+            self.counts_bytes = options.get("unit") == "B"
 
         def update(self, n: Any = 1) -> None:
-            self.n += n
-            if self.n > max_bytes:
-                raise too_large(shown)
-            progress(shown, self.n, self.total)
+            if self.counts_bytes:
+                self.n += n
+                check_size(repository, self.n, max_bytes)
+                progress(repository, self.n, stated_bytes)
 
-    return Bar
-
-
-def _failure(shown: str, error: Exception) -> Exception:
-    from huggingface_hub.errors import HFValidationError
-
-    status = getattr(getattr(error, "response", None), "status_code", None)
-    if status is not None:  # the error's own text may hold a signed address
-        hint = " If the repository is private, run `hf auth login`." if status in (401, 403, 404) else ""
-        kind = InputError if 400 <= status < 500 and status != 429 else ConnectionError
-        return kind(f"{shown} cannot be downloaded: HTTP {status}.{hint}")
-    kind = InputError if isinstance(error, HFValidationError) else ConnectionError
-    reason = str(error).partition("\n")[0]
-    return kind(f"{shown} cannot be downloaded: {reason}")
+    snapshot: Any = partial(
+        snapshot_download,
+        repository,
+        local_dir=folder,
+        allow_patterns=list(BUNDLE_FILES),
+        endpoint=os.environ.get("HF_ENDPOINT", "").rstrip("/") or None,
+        tqdm_class=Bar,
+    )
+    files = retried(repository, partial(snapshot, revision=revision, dry_run=True), _HINT)
+    if missing := set(BUNDLE_FILES) - {file.filename for file in files}:
+        raise InputError(f"{repository} is not a bundle: it has no {min(missing)}.")
+    stated_bytes = sum(file.file_size or 0 for file in files)
+    check_size(repository, stated_bytes, max_bytes)
+    retried(repository, partial(snapshot, revision=files[0].commit_hash, max_workers=1), _HINT)
+    shutil.rmtree(folder / ".cache", ignore_errors=True)  # the client's own records

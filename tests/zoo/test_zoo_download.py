@@ -1,33 +1,15 @@
 import hashlib
 import io
 import stat
-import threading
 import zipfile
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
 from clinmorph.zoo import catalogue, find_bundle
 from clinmorph.zoo.archive import pack
+from clinmorph.zoo.download import download_bundle
+from tests.loopback import serving
 from tests.zoo_fixtures import write_tiny_bundle
-
-
-class Handler(BaseHTTPRequestHandler):
-    """Serve `server.files`. `server.cut` ends each answer half-way."""
-
-    def do_GET(self):
-        self.server.requests.append(self.path)
-        content = self.server.files.get(self.path)
-        if content is None:
-            return self.send_error(404)
-        self.send_response(200)
-        if self.server.states_length:
-            self.send_header("Content-Length", str(len(content)))
-        self.end_headers()
-        self.wfile.write(content[: len(content) // 2] if self.server.cut else content)
-
-    def log_message(self, *arguments):
-        pass
 
 
 @pytest.fixture(scope="module")
@@ -40,25 +22,26 @@ def published(tmp_path_factory):
 
 @pytest.fixture
 def server(published):
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.files = {"/tiny.zip": published.with_suffix(".zip").read_bytes()}
-        server.requests, server.cut, server.states_length = [], False, True
-        server.url = f"http://127.0.0.1:{server.server_port}"
-        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+    with serving() as server:
+        server.answers["/tiny.zip"] = published.with_suffix(".zip").read_bytes()
         yield server
-        server.shutdown()
 
 
 @pytest.fixture(autouse=True)
 def cache(tmp_path, monkeypatch):
     monkeypatch.setenv("CLINMORPH_BUNDLES", str(tmp_path / "cache"))
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
     (tmp_path / "cache").mkdir()
     return tmp_path / "cache"
 
 
 def sha256(content):
     return hashlib.sha256(content).hexdigest()
+
+
+def cut_half_way(server, states_length=True):
+    whole = server.answers["/tiny.zip"]
+    length = len(whole) if states_length else None
+    server.answers["/tiny.zip"] = 200, {"Content-Length": length}, whole[: len(whole) // 2]
 
 
 def with_entry(content, entry, data=b"x"):
@@ -69,7 +52,7 @@ def with_entry(content, entry, data=b"x"):
 
 
 def test_a_download_is_installed_listed_and_cached(server, published, cache, run_cli):
-    command = "bundle", "download", f"{server.url}/tiny.zip", "--sha256", sha256(server.files["/tiny.zip"])
+    command = "bundle", "download", f"{server.url}/tiny.zip", "--sha256", sha256(server.answers["/tiny.zip"])
     status, output, progress = run_cli(*command)
     assert (status, output.strip()) == (0, str(cache / "tiny"))
     assert "tiny.zip" in progress and "kB" in progress
@@ -80,17 +63,33 @@ def test_a_download_is_installed_listed_and_cached(server, published, cache, run
     assert len(server.requests) == 1
 
 
-def test_a_damaged_copy_is_fetched_again(server, published, cache, run_cli):
+def test_a_copy_that_lacks_a_file_is_fetched_again(server, published, cache, run_cli):
     run_cli("bundle", "download", f"{server.url}/tiny.zip")
-    (cache / "tiny/models/model.pt").write_bytes(b"damaged")
+    (cache / "tiny/models/model.pt").unlink()
     assert run_cli("bundle", "download", f"{server.url}/tiny.zip")[0] == 0
     assert (cache / "tiny/models/model.pt").read_bytes() == (published / "models/model.pt").read_bytes()
+
+
+@pytest.mark.parametrize("changed", [catalogue.WEIGHTS, catalogue.CARD])
+def test_fetching_again_loses_no_file_of_the_users(server, published, cache, run_cli, changed):
+    url, notes = f"{server.url}/tiny.zip", cache / "tiny/docs/notes.txt"
+    run_cli("bundle", "download", url)
+    notes.write_text("mine")
+    assert run_cli("bundle", "download", url, "--force")[0] == 0
+    (cache / "tiny" / changed).write_text("mine")
+    run_cli("bundle", "download", url)
+    status, _, error = run_cli("bundle", "download", url, "--force")
+    assert status == 2 and changed in error
+    assert (cache / "tiny" / changed).read_text() == "mine"
+    download_bundle(url, max_mb=9, overwrite=True)
+    assert (cache / "tiny" / changed).read_bytes() == (published / changed).read_bytes()
+    assert notes.read_text() == "mine"
 
 
 def test_a_wrong_hash_installs_nothing(server, cache, run_cli):
     status, _, error = run_cli("bundle", "download", f"{server.url}/tiny.zip", "--sha256", "0" * 64)
     assert status == 2
-    assert sha256(server.files["/tiny.zip"]) in error
+    assert sha256(server.answers["/tiny.zip"]) in error
     assert not any(cache.iterdir())
 
 
@@ -99,9 +98,11 @@ def test_the_cache_does_not_excuse_a_wrong_hash(server, run_cli):
     assert run_cli("bundle", "download", f"{server.url}/tiny.zip", "--sha256", "0" * 64)[0] == 2
 
 
-@pytest.mark.parametrize(("states_length", "message"), [(True, "was cut"), (False, "not a whole")])
+@pytest.mark.parametrize(
+    ("states_length", "message"), [(True, "cannot be downloaded"), (False, "not a whole")]
+)
 def test_a_cut_connection_installs_nothing(server, cache, run_cli, states_length, message):
-    server.cut, server.states_length = True, states_length
+    cut_half_way(server, states_length)
     status, _, error = run_cli("bundle", "download", f"{server.url}/tiny.zip")
     assert status != 0
     assert message in error
@@ -110,7 +111,7 @@ def test_a_cut_connection_installs_nothing(server, cache, run_cli, states_length
 
 def test_a_failed_update_keeps_the_installed_copy(server, cache, run_cli):
     run_cli("bundle", "download", f"{server.url}/tiny.zip")
-    server.cut = True
+    cut_half_way(server)
     assert run_cli("bundle", "download", f"{server.url}/tiny.zip", "--force")[0] == 1
     assert [path.name for path in cache.iterdir()] == ["tiny"]
     assert run_cli("bundle", "verify", "tiny")[0] == 0
@@ -118,24 +119,24 @@ def test_a_failed_update_keeps_the_installed_copy(server, cache, run_cli):
 
 @pytest.mark.parametrize("name", ["tiny/../../../escaped", "{tmp}/escaped", "tiny\\..\\..\\escaped"])
 def test_an_archive_that_escapes_is_refused(server, cache, tmp_path, run_cli, name):
-    server.files["/tiny.zip"] = with_entry(server.files["/tiny.zip"], name.format(tmp=tmp_path))
+    server.answers["/tiny.zip"] = with_entry(server.answers["/tiny.zip"], name.format(tmp=tmp_path))
     status, _, error = run_cli("bundle", "download", f"{server.url}/tiny.zip")
     assert status == 2
-    assert "outside the bundle's folder" in error
+    assert "outside its folder" in error
     assert list(tmp_path.rglob("*")) == [cache]
 
 
 def test_a_link_is_refused(server, tmp_path, run_cli):
     link = zipfile.ZipInfo("tiny/link")
     link.external_attr = (stat.S_IFLNK | 0o777) << 16
-    server.files["/tiny.zip"] = with_entry(server.files["/tiny.zip"], link, str(tmp_path))
+    server.answers["/tiny.zip"] = with_entry(server.answers["/tiny.zip"], link, str(tmp_path))
     assert "a link" in run_cli("bundle", "download", f"{server.url}/tiny.zip")[2]
 
 
 def test_the_size_limit_holds_packed_and_unpacked(server, cache, run_cli):
-    server.files["/tiny.zip"] = with_entry(server.files["/tiny.zip"], "tiny/zeros", bytes(3_000_000))
+    server.answers["/tiny.zip"] = with_entry(server.answers["/tiny.zip"], "tiny/zeros", bytes(3_000_000))
     assert "unpacks to 3." in run_cli("bundle", "download", f"{server.url}/tiny.zip", "--max-mb", 2)[2]
-    server.states_length = False
+    server.answers["/tiny.zip"] = 200, {"Content-Length": None}, server.answers["/tiny.zip"]
     assert "size limit" in run_cli("bundle", "download", f"{server.url}/tiny.zip", "--max-mb", 0.01)[2]
     assert not any(cache.iterdir())
 
@@ -155,10 +156,19 @@ def test_a_download_cannot_hide_behind_a_shipped_name(server, published, monkeyp
     assert run_cli("bundle", "download", f"{server.url}/tiny.zip", "--name", "other")[0] == 0
 
 
-def test_a_missing_file_is_reported_without_its_signed_query(server, run_cli):
-    status, _, error = run_cli("bundle", "download", f"{server.url}/none.zip?signature=secret")
-    assert status == 2
-    assert "404" in error and "secret" not in error
+@pytest.mark.parametrize("busy", [429, 503])
+def test_a_busy_server_is_asked_again(server, run_cli, busy):
+    server.once["GET", "/tiny.zip"] = busy
+    assert run_cli("bundle", "download", f"{server.url}/tiny.zip")[0] == 0
+    assert len(server.requests) == 2
+
+
+@pytest.mark.parametrize(("answer", "status", "requests"), [(404, 2, 1), (503, 1, 2)])
+def test_a_refusal_is_reported_without_the_signed_query(server, run_cli, answer, status, requests):
+    server.answers["/tiny.zip"] = answer, {}, b""
+    found, _, error = run_cli("bundle", "download", f"{server.url}/tiny.zip?signature=secret")
+    assert (found, len(server.requests)) == (status, requests)
+    assert f"HTTP {answer}" in error and "secret" not in error
 
 
 def test_an_exported_zip_holds_the_bundle_and_no_cached_scan(tmp_path, run_cli):
@@ -169,5 +179,5 @@ def test_an_exported_zip_holds_the_bundle_and_no_cached_scan(tmp_path, run_cli):
     assert output.split()[0] == sha256((tmp_path / "shared.zip").read_bytes())
     with zipfile.ZipFile(tmp_path / "shared.zip") as archive:
         assert archive.namelist() == [f"shared/{file}" for file in catalogue.BUNDLE_FILES]
-    assert run_cli("bundle", "download", tmp_path / "shared.zip")[0] == 0
+    assert run_cli("bundle", "download", (tmp_path / "shared.zip").as_uri())[0] == 0
     assert run_cli("bundle", "verify", "shared")[0] == 0

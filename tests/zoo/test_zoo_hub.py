@@ -1,50 +1,18 @@
 """Downloads through `huggingface_hub`, from local servers that answer as the hub and its storage do."""
 
 import hashlib
+import json
 import socket
-import threading
-from contextlib import contextmanager
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 from huggingface_hub import constants
 
 from clinmorph.zoo import catalogue
+from tests.loopback import serving
 from tests.zoo_fixtures import write_tiny_bundle
 
 COMMIT, TOKEN = "c" * 40, "made-up-token"
-
-
-class Handler(BaseHTTPRequestHandler):
-    """`server.answers` holds a status, headers and a body for each path."""
-
-    def do_HEAD(self):
-        token = self.headers.get("Authorization")
-        self.server.requests.append((self.command, self.path, token))
-        status, headers, body = self.server.answers.get(self.path, (404, {}, b""))
-        if token != self.server.token:
-            status, headers, body = 401, {}, b""
-        self.send_response(status)
-        for name, value in {"Content-Length": len(body), **headers}.items():
-            self.send_header(name, str(value))
-        self.end_headers()
-        return body
-
-    def do_GET(self):
-        self.wfile.write(self.do_HEAD())
-
-    def log_message(self, *arguments):
-        pass
-
-
-@contextmanager
-def serving(token):
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.answers, server.requests, server.token = {}, [], token
-        server.url = f"http://127.0.0.1:{server.server_port}"
-        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-        yield server
-        server.shutdown()
+INFO, TREE = "/api/models/owner/tiny/revision/v1", f"/api/models/owner/tiny/tree/{COMMIT}"
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +24,7 @@ def files(tmp_path_factory):
 
 @pytest.fixture
 def storage(files):
-    with serving(token=None) as server:
+    with serving() as server:
         server.answers["/weights"] = 200, {}, files[catalogue.WEIGHTS]
         yield server
 
@@ -72,9 +40,9 @@ def hub(files, storage, tmp_path, monkeypatch):
             if file == catalogue.WEIGHTS:
                 linked = {"X-Linked-Etag": named["ETag"], "X-Linked-Size": len(body)}
                 redirect = {**named, **linked, "Location": f"{storage.url}/weights"}
-            for revision in ("v1", COMMIT):
-                server.answers[f"/owner/tiny/resolve/{revision}/{file}"] = 302, redirect, b""
-        variables = {"HF_ENDPOINT": server.url, "HF_HUB_DISABLE_TELEMETRY": "1", "no_proxy": "127.0.0.1"}
+            server.answers[f"/owner/tiny/resolve/{COMMIT}/{file}"] = 302, redirect, b""
+        list_files(server, [*files, "other.bin"])
+        variables = {"HF_ENDPOINT": server.url, "HF_HUB_DISABLE_TELEMETRY": "1"}
         for name, value in {**variables, "CLINMORPH_BUNDLES": str(tmp_path / "cache")}.items():
             monkeypatch.setenv(name, value)
         for name in ("HF_TOKEN", "HUGGING_FACE_HUB_TOKEN"):
@@ -91,6 +59,13 @@ def hub(files, storage, tmp_path, monkeypatch):
 
         monkeypatch.setattr(socket, "getaddrinfo", only_here)
         yield server
+
+
+def list_files(hub, names):
+    info = {"id": "owner/tiny", "sha": COMMIT, "siblings": [{"rfilename": name} for name in names]}
+    tree = [{"type": "file", "path": name, "size": 1, "oid": "0" * 40} for name in names]
+    hub.answers[TREE] = json.dumps(tree).encode()
+    hub.answers[INFO] = hub.answers[INFO.replace("v1", COMMIT)] = json.dumps(info).encode()
 
 
 def download(run_cli, *options):
@@ -111,10 +86,26 @@ def test_the_token_goes_to_the_hub_and_not_to_its_storage(
     installed = {
         str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()
     }
-    assert installed.pop(".download.json") and installed == files
+    assert (
+        installed.pop(".download.json") and installed.pop(".clinmorph/download.json") and installed == files
+    )
     assert ("GET", "/api/resolve-cache/LICENSE", f"Bearer {TOKEN}") in hub.requests
     assert storage.requests == [("GET", "/weights", None)]
-    assert sum("/v1/" in path for _, path, _ in hub.requests) == 1  # the rest come from that commit
+    assert sum("/v1" in path for _, path, _ in hub.requests) == 1  # the rest come from that commit
+
+
+@pytest.mark.parametrize("busy", [429, 503])
+@pytest.mark.parametrize("step", ["commit", "size", "weights"])
+def test_one_busy_answer_does_not_end_a_download(run_cli, hub, storage, monkeypatch, step, busy):
+    monkeypatch.setattr("time.sleep", lambda _: None)
+    server, *request = {
+        "commit": (hub, "GET", INFO),
+        "size": (hub, "HEAD", "/api/resolve-cache/LICENSE"),
+        "weights": (storage, "GET", "/weights"),
+    }[step]
+    server.once[tuple(request)] = busy
+    status, error = download(run_cli)
+    assert status == 0 and not server.once, error
 
 
 @pytest.mark.parametrize(
@@ -123,7 +114,7 @@ def test_the_token_goes_to_the_hub_and_not_to_its_storage(
         ("no login", 2, "hf auth login"),
         ("other hash", 2, "not the expected"),
         ("altered", 2, "the metadata states"),
-        ("missing", 2, "docs/README.md of owner/tiny cannot be downloaded: HTTP 404"),
+        ("missing", 2, "it has no docs/README.md"),
         ("large", 2, "size limit"),
         ("larger than stated", 2, "size limit"),
         ("short", 1, "cannot be downloaded"),
@@ -136,7 +127,7 @@ def test_a_failure_installs_nothing(run_cli, files, hub, storage, tmp_path, faul
     if fault == "no login":
         (tmp_path / "HF_TOKEN_PATH").unlink()
     if fault == "missing":
-        del hub.answers[f"/api/resolve-cache/{catalogue.CARD}"]
+        list_files(hub, files.keys() - {catalogue.CARD})
     options = {"other hash": ["--sha256", "0" * 64], "large": ["--max-mb", len(weights) / 1e6]}
     found, error = download(run_cli, *options.get(fault, ["--max-mb", 1]))
     assert found == status and message in error.splitlines()[-1]
