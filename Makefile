@@ -19,7 +19,7 @@ lint: $(VENV)/.installed-test
 
 benchmark: $(VENV)/.installed
 	$(BIN)/pip install --quiet picsl-greedy
-	test -d ../shared/data || $(BIN)/python -m benchmarks.fetch golghasht oasis
+	test -d "$${CLINMORPH_DATA:-../shared/data}/oasis" || $(BIN)/clinmorph data fetch golghasht oasis
 	$(BIN)/python -m benchmarks
 
 install: $(VENV)/.installed

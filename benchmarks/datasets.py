@@ -8,6 +8,7 @@ validation   the slabs' recipe on ixi's validation split, every second one skull
 """
 
 import csv
+import os
 import re
 import zlib
 from dataclasses import dataclass
@@ -17,16 +18,18 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from benchmarks.fetch import FETCHED_DATA
 from benchmarks.thick_slices import acquire
 from clinmorph.atlas.labels import OUTER_FLUID_IDS
 from clinmorph.errors import InputError
 from clinmorph.evaluation.truth import with_merged_white_matter
 from clinmorph.io.nifti import save_nifti
 from clinmorph.io.tables import write_table
+from clinmorph.public_data import data_folder
 
-_BESIDE_CHECKOUT = Path(__file__).resolve().parents[2] / "shared" / "data"
-DEFAULT_DATA = _BESIDE_CHECKOUT if _BESIDE_CHECKOUT.is_dir() else FETCHED_DATA
+_BESIDE_CHECKOUT = Path(__file__).resolve().parents[2] / "shared" / "data"  # where the tests look
+DEFAULT_DATA = (
+    _BESIDE_CHECKOUT if _BESIDE_CHECKOUT.is_dir() and not os.getenv("CLINMORPH_DATA") else data_folder()
+)
 DEFAULT_WORK = Path("runs") / "benchmarks"
 RECIPE_VERSION = 1  # in the cache's path, so that another recipe's files are never reused
 
@@ -111,7 +114,7 @@ def _rows(folder: Path) -> list[dict[str, str]]:
     table = folder / "cohort.csv"
     if not table.is_file():
         raise InputError(
-            f"{table} does not exist. Run `python -m benchmarks.fetch`, or name the folder with --data."
+            f"{table} does not exist. Run `clinmorph data fetch`, or name the folder with --data."
         )
     with table.open(newline="", encoding="utf-8") as file:
         return list(csv.DictReader(file))

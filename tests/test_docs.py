@@ -6,17 +6,16 @@ import runpy
 import shlex
 import shutil
 import sys
-import tomllib
 from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 import typer
 
-from benchmarks import fetch
 from clinmorph import cli
 from clinmorph.atlas import load_atlas
 from clinmorph.io import write_image
+from clinmorph.public_data.fetch import sources_of
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 PAGES = [CHECKOUT / "README.md", *sorted((CHECKOUT / "docs").glob("*.md"))]
@@ -80,12 +79,11 @@ def demo(tmp_path_factory):
 
 
 def fetch_from(shared_data, words):
-    """Leave in data/ only what `python -m benchmarks.fetch` would. Its download has tests of its own."""
-    sets = tomllib.loads(fetch.SOURCES.read_text(encoding="utf-8"))
+    """Leave in data/ only what `clinmorph data fetch` would. Its download has tests of its own."""
     for name in words:
-        Path("data", name).mkdir(parents=True)
-        for file in (file for source in sets[name]["sources"] for file in source["files"]):
-            Path("data", name, file).symlink_to(shared_data / name / file)
+        for source in sources_of(name):
+            Path("data", source.file).parent.mkdir(parents=True, exist_ok=True)
+            Path("data", source.file).symlink_to(shared_data / source.file)
         if (table := shared_data / name / "cohort.csv").exists():
             Path("data", name, table.name).write_text("\n".join(table.read_text().splitlines()[:3]))
 
@@ -98,8 +96,9 @@ def test_the_commands_run(page, demo, run_cli, tmp_path, monkeypatch, request):
     for name in ("bundles", "configs", "clinmorph"):
         Path(name).symlink_to(CHECKOUT / name)
     for words in commands(page):
-        if words[:3] == ["python", "-m", "benchmarks.fetch"]:
+        if words[:3] == ["clinmorph", "data", "fetch"]:
             fetch_from(request.getfixturevalue("shared_data"), words[3:])
+            continue
         if words[:2] == ["clinmorph", "demo"]:
             assert words[2:] in ([], ["--cohort", "4"])
             shutil.copytree(demo, "demo", ignore=None if words[2:] else shutil.ignore_patterns("cohort"))

@@ -8,7 +8,7 @@ import sys
 import typer
 
 from clinmorph._version import __version__
-from clinmorph.cli import apply, atlas, bundle, demo, evaluate, finetune, register, simulate, train
+from clinmorph.cli import apply, atlas, bundle, data, demo, evaluate, finetune, register, simulate, train
 from clinmorph.errors import InputError, RegistrationError
 from clinmorph.runtime.input_warnings import handled_warnings, print_warning
 
@@ -28,6 +28,7 @@ app.command(context_settings=train.PASS_THROUGH)(train.train)
 app.command(context_settings=finetune.WITH_OVERRIDES)(finetune.finetune)
 app.command()(evaluate.evaluate)
 app.add_typer(bundle.app, name="bundle")
+app.add_typer(data.app, name="data")
 
 
 @app.callback(invoke_without_command=True)

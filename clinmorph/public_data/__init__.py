@@ -3,11 +3,16 @@
 import os
 import tomllib
 from pathlib import Path
+from typing import Any
 
 from clinmorph.errors import InputError
 
-# For each set's folder, its `content` and its `terms`.
-SETS: dict[str, dict[str, str]] = tomllib.loads(Path(__file__).with_name("sets.toml").read_text("utf-8"))
+SETS: dict[str, dict[str, Any]] = tomllib.loads(Path(__file__).with_name("sets.toml").read_text("utf-8"))
+UNFINISHED = ".unfinished"  # lies in a set's folder until all its files are there
+
+
+def notice(name: str) -> str:
+    return f"{name}: {SETS[name]['content']}\nTerms: {SETS[name]['terms']}"
 
 
 def data_folder() -> Path:
@@ -24,9 +29,12 @@ def set_of(path: str) -> str:
 def set_folder(name: str) -> Path:
     """Where a set, or a folder within one, lies. If it is missing, the error says how to fetch it."""
     folder, whole_set = (data_folder() / name).absolute(), set_of(name)
-    if not any(path.is_file() for path in folder.glob("*")):
+    if (
+        not any(path.is_file() for path in folder.glob("*"))
+        or (data_folder() / whole_set / UNFINISHED).exists()
+    ):
         raise InputError(
-            f"{name} is not in {data_folder().absolute()}. Run `clinmorph data fetch {whole_set}`, "
-            "or set CLINMORPH_DATA to the folder that holds it."
+            f"{folder} is missing or not whole. Run `clinmorph data fetch {whole_set}`, "
+            "or set CLINMORPH_DATA to the folder that holds the sets."
         )
     return folder
