@@ -27,13 +27,8 @@ def earlier_files(folder: Path, kind: str) -> dict[str, bool]:
         match kind:
             case "result":
                 return _of_result(folder)
-            case "cohort" if "clinmorph" in (folder / "index.html").read_text("utf-8").lower():
-                maps = [path.name for path in folder.glob("lesion_frequency_in_*")]
-                maps = [name for name in maps if f"./{name}" in (folder / "index.html").read_text("utf-8")]
-                names = [_LOCK, "summary.csv", *maps, "index.html"]
-                names += ["regions.csv"] * ('"regions.csv"' in (folder / "index.html").read_text("utf-8"))
-                shown = _dated(folder, names, "index.html", 0.2)
-                return shown if shown.pop(_LOCK) is not None else {}
+            case "cohort" if (folder / _LOCK).exists():
+                return _of_cohort(folder)
             case "bids":
                 return _of_bids(folder, owner)
             case "evaluation":
@@ -43,6 +38,19 @@ def earlier_files(folder: Path, kind: str) -> dict[str, bool]:
                 names = ["image.nii.gz", "labels.nii.gz", "probabilities.nii.gz", "atlas.json"]
                 return _dated(folder, names, "atlas.json", 0.05)
     return {}
+
+
+def earlier_kinds(folder: Path, group: str) -> list[str]:
+    return [f"{group}/{path.stem}" for path in (folder / f".clinmorph-{group}").glob("*.json")]
+
+
+def _of_cohort(folder: Path) -> dict[str, bool]:
+    """The lock was made first. The index came last, and links to the other files."""
+    index = (folder / "index.html").read_text("utf-8")
+    tables_and_maps = ("summary.csv", "regions.csv", *(p.name for p in folder.glob("lesion_frequency_in_*")))
+    names = [name for name in tables_and_maps if f'{name}"' in index]
+    shown = _dated(folder, [*names, "index.html", _LOCK], "index.html", 0.1)
+    return {name: is_ours for name, is_ours in shown.items() if name != _LOCK}
 
 
 def _of_result(folder: Path) -> dict[str, bool]:

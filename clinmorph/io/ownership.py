@@ -15,7 +15,7 @@ from pathlib import Path
 
 from clinmorph.errors import InputError
 from clinmorph.io.atomic import check_output_folder, refuse_overwriting, scratch_in, whole_file
-from clinmorph.io.earlier_outputs import earlier_files
+from clinmorph.io.earlier_outputs import earlier_files, earlier_kinds
 
 FORMAT_VERSION = 1
 LISTS = ".clinmorph"
@@ -183,7 +183,7 @@ class Output:
             content = json.loads(self._list.read_bytes())
             is_newer = content["format_version"] > FORMAT_VERSION
             listed = {name: list(map(str, known)) for name, known in content["files"].items()}
-        except (FileNotFoundError, NotADirectoryError):
+        except (FileNotFoundError, NotADirectoryError, PermissionError):
             earlier = earlier_files(self.folder, self.kind)
             is_newer, listed = False, {name: [_BY_DATE] * is_ours for name, is_ours in earlier.items()}
         except (ValueError, KeyError, TypeError, AttributeError):  # a damaged list shows nothing
@@ -205,6 +205,13 @@ class Output:
             partial.write_text(
                 json.dumps({"format_version": FORMAT_VERSION, "files": files}, indent=1) + "\n"
             )
+
+
+def kinds_in(folder: Path, group: str) -> list[str]:
+    """The kinds `group/NAME` that have a list in the folder."""
+    listed = (f"{group}/{path.stem}" for path in (folder / LISTS / group).glob("*.json"))
+    kinds = {*listed, *earlier_kinds(folder, group)}
+    return sorted(kind for kind in kinds if not kind.startswith(f"{group}/.partial-"))
 
 
 def _fingerprint(path: Path) -> str:

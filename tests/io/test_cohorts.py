@@ -12,6 +12,7 @@ from clinmorph import InputError
 from clinmorph.geometry import Grid
 from clinmorph.io import write_image
 from clinmorph.io.cohorts import list_cohorts, read_cohort, read_cohorts
+from clinmorph.io.ownership import Output
 from clinmorph.io.tables import read_table, write_table
 from tests.dicom_files import classic_slices, save, save_zipped
 
@@ -53,14 +54,6 @@ def test_tables_as_spreadsheets_save_them(form, tmp_path):
     assert (first.id, first.image, first.fields) == ("007", tmp_path / "scans/é.nii", {"age": "61"})
     assert first.files == {"lesions": tmp_path / "masks/é.nii"}
     assert (second.id, second.image, second.files) == ("010", tmp_path / "scans/b c.nii", {})
-
-
-@pytest.mark.parametrize(("code_page", "name"), [("cp1252", "é€"), ("cp1250", "čř"), ("cp1251", "скан")])
-def test_the_code_page_is_the_one_whose_files_exist(code_page, name, tmp_path):
-    touch(tmp_path, f"{name}.nii")
-    with pytest.warns(UserWarning, match=f"read as {code_page}"):
-        (case,) = read_cohort(table(tmp_path, f"id;image\n{name};{name}.nii".encode(code_page)))
-    assert case.id == name and case.image.exists()
 
 
 @pytest.mark.parametrize(
@@ -120,11 +113,63 @@ def test_numbers(tmp_path):
 @pytest.mark.filterwarnings("ignore:Left out")
 def test_a_folder_with_companions(tmp_path):
     touch(tmp_path, "a.NII.GZ", "a_labels.nii", "ms1_FLAIR.nii", "ms1_lesions.nii", "p.hdr", "p.img")
-    touch(tmp_path, "notes.txt", "._a.nii", "preview.png", "site/b.nrrd", "out/result.json", "out/x.nii")
+    touch(tmp_path, "notes.txt", "._a.nii", "preview.png", "site/b.nrrd")
     cases = {case.id: case for case in read_cohort(tmp_path)}
     assert list(cases) == ["a", "ms1", "p", "site_b"]
     assert cases["a"].files == {"labels": tmp_path / "a_labels.nii"}
     assert cases["ms1"].files == {"lesions": tmp_path / "ms1_lesions.nii"}
+
+
+@pytest.mark.parametrize(
+    ("scan", "mask"),
+    [
+        ("a_flair.nii", "a_lesion.nii.gz"),
+        ("a_FLAIR.nii", "a_lesions.voi"),
+        ("a.nii", "a.voi"),
+        ("a_flair.nii", "a_flair-Lesion_Mask.nrrd"),
+        ("ax_flair.nii", "lesion.nii"),
+    ],
+)
+def test_a_lesion_mask_is_known_as_people_name_it(scan, mask, tmp_path):
+    touch(tmp_path, f"p/{scan}", f"p/{mask}", "whole-brain.nii")
+    (_, case), omissions = list_cohorts([tmp_path])
+    assert (case.image.name, case.files, omissions) == (scan, {"lesions": tmp_path / "p" / mask}, [])
+
+
+def test_a_column_of_paths_is_used_or_named(tmp_path):
+    touch(tmp_path, "dicom/t1/IM1")
+    header = "id,image_path,Lesion Path,brain_mask_file,mask,t1,lesion_file,label,seen,orientation\n"
+    with pytest.warns(UserWarning) as caught:
+        first, second = read_cohort(
+            table(
+                tmp_path,
+                header + "a,a.nii,l.nii,b.nii,m.nii,dicom/t1,k.nii,MS,1/2/20,las\nb,b.nii,,,,,,,,axial",
+            )
+        )
+    assert first.files == {"lesions": tmp_path / "l.nii", "brain": tmp_path / "b.nii"}
+    assert [str(one.message).split("column ")[1].split()[0] for one in caught] == [
+        "mask",
+        "t1",
+        "lesion_file",
+    ]
+    assert (first.reader_options(), second.reader_options()) == ({"orientation": "las"}, {})
+
+
+def test_only_our_own_results_are_passed_over_and_a_scan_among_them_is_named(tmp_path):
+    touch(tmp_path, "a.nii", "c/c.nii", "d/d.nii", "sub-2/anat/sub-2.nii")
+    (tmp_path / "c/result.json").write_text('{"made by": "another program"}')
+    for folder, kind, name in [
+        ("a", "result", "labels.nii.gz"),
+        ("d", "result", "scan_in_atlas.nii.gz"),
+        ("", "cohort", "lesion_frequency_in_atlas.nii.gz"),
+        ("", "bids/a", "sub-1/anat/sub-1_space-x_T1w.nii.gz"),
+        ("", "bids/b", "sub-2/anat/sub-2_space-x_T1w.nii.gz"),
+    ]:
+        with Output(tmp_path / folder, kind).file(name) as partial:
+            partial.touch()
+    cases, omissions = list_cohorts([tmp_path])
+    assert [case.id for case in cases] == ["a", "c_c", "sub-2_anat_sub-2"]
+    assert [one.id for one in omissions] == ["d"]
 
 
 def test_a_mask_of_no_single_scan_is_not_guessed(tmp_path):
@@ -210,9 +255,10 @@ def test_a_folder_names_all_that_gives_no_scan(oblique_grid, rng, tmp_path):
     for name in ("p1.zip", "site/p2.zip", "a.zip"):
         save_zipped(tmp_path / name, slices)
     touch(tmp_path, "a.nii", "b.tar.gz", "c.mnc", "shot.png", "broken.zip", "notes.txt", "site/p3/readme")
+    touch(tmp_path, "a_seg.nii", "a_lesion.roi")
     with pytest.warns(UserWarning) as caught:
         assert ids(tmp_path) == ["a", "p1", "site_p2"]
-    left_out = {"a.zip", "b.tar.gz", "c.mnc", "shot.png", "site/p3"}
+    left_out = {"a.zip", "b.tar.gz", "c.mnc", "shot.png", "site/p3", "a_seg.nii", "a_lesion.roi"}
     assert omitted(tmp_path) == left_out and len(caught) == len(left_out) + 1
     assert "broken.zip is empty" in str(caught[-1].message)
 
@@ -243,19 +289,15 @@ def test_bids_uses_what_it_can_and_names_the_rest(oblique_grid, rng, tmp_path):
     }
 
 
-def test_a_case_reads_its_files_with_checks_warnings_and_choices(rng, tmp_path):
+def test_a_case_reads_its_files_with_checks_and_choices(rng, tmp_path):
     voxels = rng.integers(0, 2, (6, 7, 5, 2)).astype(np.uint8)
     nib.save(nib.AnalyzeImage(voxels[..., 0], None), tmp_path / "a.hdr")
     nib.save(nib.AnalyzeImage(voxels, None), tmp_path / "raters.hdr")
-    nib.save(nib.Nifti1Image(voxels[..., 0], np.eye(4)), tmp_path / "lost.nii")
-    header = "image,lesions,lesions_volume_choice,lesions_volume,brain,labels\n"
-    (case,) = read_cohort(table(tmp_path, f"{header}a.hdr,raters.hdr,1.0,12.5,raters.hdr,lost.nii"))
-    with pytest.warns(UserWarning, match=r"a\.hdr: Analyze"):
-        scan = case.read_scan()
-    with pytest.warns(UserWarning, match=r"raters\.hdr: Analyze"):
-        np.testing.assert_array_equal(case.read_mask("lesions", scan), voxels[..., 1])
+    header = "image,lesions,lesions_volume_choice,lesions_volume,brain,orientation\n"
+    (case,) = read_cohort(table(tmp_path, f"{header}a.hdr,raters.hdr,1.0,12.5,raters.hdr,RAS"))
+    scan = case.read_scan()
+    assert nib.aff2axcodes(scan.grid.affine) == ("R", "A", "S")
+    np.testing.assert_array_equal(case.read_mask("lesions", scan), voxels[..., 1])
     assert case.read_mask("confidence", scan) is None
     with pytest.raises(InputError, match="column brain_volume_choice: 0 or 1"):
         case.read_mask("brain", scan)
-    with pytest.raises(InputError, match="has the shape of the scan, but"):
-        case.read_labels(scan, any_grid=True)

@@ -66,7 +66,7 @@ def _of_subject(subject: Path, root: Path) -> Iterator[Case | Omission]:
 
 def _of_anat(folder: Path, root: Path) -> list[Case | Omission]:
     cases, masks, unused = [], [], {}
-    for path in sorted(folder.glob("[!.]*")):
+    for path in entries_of(folder) if folder.is_dir() else []:
         contrast = id_of(path).rpartition("_")[2]
         if formats.image_suffix(path) not in (".nii", ".nii.gz") or not path.name.startswith("sub-"):
             if formats.image_suffix(path) or formats.archive_suffix(path) or path.is_dir():

@@ -16,10 +16,19 @@ from clinmorph.runtime.input_warnings import Warn
 
 NO_SCAN = "No scan was found in {it}."
 COMPANIONS = ("labels", "lesions", "ventricles", "brain", "confidence")
+# How people name those, in files and in columns. A plain `mask` or `seg` could be any of them.
+_KIND_OF = {
+    "lesions": re.compile(r"lesions?([_-]?(masks?|roi|seg))?"),
+    "labels": re.compile(r"labels?([_-]?map)?"),
+    "ventricles": re.compile(r"ventricles?([_-]?mask)?"),
+    "brain": re.compile(r"brain([_-]?mask)?"),
+    "confidence": re.compile(r"confidence([_-]?mask)?"),
+}
 SEQUENCES = tuple(f"with{number}" for number in range(1, 10))
 # The columns that pick a file's series and volume. Plain `lesions_volume` often holds millilitres.
 _COLUMN = {"image": "{}", **{kind: f"{kind}_{{}}_choice" for kind in (*COMPANIONS, *SEQUENCES)}}
 CHOICE_COLUMNS = tuple(form.format(word) for form in _COLUMN.values() for word in ("series", "volume"))
+_ORIENTATION = re.compile("[LRAPSI]{3}", re.IGNORECASE)  # a column of that name may also say "axial"
 
 # Besides separators and control characters: what would hide a folder, or take a cohort file's name.
 _UNSAFE_IN_FOLDER_NAME = re.compile(
@@ -55,13 +64,16 @@ class Case:
 
     @property
     def choices(self) -> dict[str, str]:
-        """The table's series and volume for this scan and its other files, by column."""
-        return {name: self.fields[name] for name in CHOICE_COLUMNS if name in self.fields}
+        """The table's series, volume and orientation for this scan and its other files, by column."""
+        choices = {name: self.fields[name] for name in CHOICE_COLUMNS if name in self.fields}
+        letters = self.fields.get("orientation", "")
+        return choices | ({"orientation": letters} if _ORIENTATION.fullmatch(letters) else {})
 
     def reader_options(self, kind: str = "image") -> dict[str, Any]:
-        """One file's `choices`, as arguments of `read_scan`."""
+        """One file's `choices`, as arguments of `Input`."""
         columns = {word: _COLUMN[kind].format(word) for word in ("series", "volume")}
-        options = {word: self.fields[column] for word, column in columns.items() if column in self.fields}
+        columns |= {"orientation": "orientation"} if kind in ("image", *SEQUENCES) else {}
+        options = {word: self.choices[column] for word, column in columns.items() if column in self.choices}
         if "volume" not in options:
             return options
         if not options["volume"].isdecimal():
@@ -124,6 +136,11 @@ class Omission:
     def reason(self) -> str:
         text = self.cause.replace("{it}", "it")
         return text[:1].upper() + text[1:]
+
+
+def kind_of(words: str) -> str | None:
+    """Which of `COMPANIONS` a name such as `lesion_mask` means."""
+    return next((kind for kind, pattern in _KIND_OF.items() if pattern.fullmatch(words.lower())), None)
 
 
 def id_of(image: Path) -> str:

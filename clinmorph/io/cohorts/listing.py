@@ -1,19 +1,48 @@
 """What a folder holds: one DICOM study, a result, or something to search."""
 
+import json
 import os
 import warnings
+from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 
 from clinmorph.errors import InputError
 from clinmorph.io import formats
 from clinmorph.io.archives import holds_scan
+from clinmorph.io.ownership import LISTS, Output, kinds_in
 
 
 def entries_of(folder: Path) -> list[Path]:
+    """All but what is hidden, and what `register` or `evaluate` wrote among the scans."""
     try:
-        return sorted(path for path in folder.iterdir() if not formats.is_hidden(path))
+        paths = sorted(path for path in folder.iterdir() if not formats.is_hidden(path))
     except OSError as error:
         raise InputError(f"{folder} cannot be read: {error.strerror}.") from error
+    root = folder.absolute()
+    while root.name == "anat" or root.name.startswith(("sub-", "ses-")):
+        root = root.parent
+    lists = [path for path in (root / LISTS / "bids", root / ".clinmorph-bids") if os.path.isdir(path)]
+    exported = _exported(root, *(path.stat().st_mtime_ns for path in lists))
+    written = {name for kind in ("result", "cohort", "evaluation") for name in Output(folder, kind).names}
+    tops = {name.partition("/")[0] for name in written}
+
+    def is_ours(path: Path) -> bool:
+        if path.name not in tops and str(path.absolute()) not in exported:
+            return False
+        files = formats.files_under(path) if path.is_dir() else [path]
+        return all(
+            f.relative_to(folder).as_posix() in written or str(f.absolute()) in exported for f in files
+        )
+
+    return [path for path in paths if not is_ours(path)]
+
+
+@lru_cache(maxsize=1)
+def _exported(root: Path, *dates_of_lists: int) -> set[str]:
+    """The BIDS files that clinmorph wrote under `root`, and their folders."""
+    names = (Path(name) for kind in kinds_in(root, "bids") for name in Output(root, kind).names)
+    return {str(root / part) for name in names for part in (name, *name.parents[:-1])}
 
 
 def is_dicom_folder(folder: Path) -> bool:
@@ -84,6 +113,8 @@ def _study_and_series(path: Path) -> tuple[tuple[str, str], str]:
 
 
 def is_output(folder: Path) -> bool:
-    return any(
-        os.path.exists(folder / name) for name in ("result.json", "to_atlas.nii.gz", ".clinmorph.lock")
-    )
+    """Whether it holds registrations of ours. Other programs write a result.json too."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        return "clinmorph" in json.loads((folder / "result.json").read_bytes())["versions"]
+    marks = (f"{LISTS}/result.json", f"{LISTS}/cohort.json", f"{LISTS}/evaluation.json", ".clinmorph.lock")
+    return any(os.path.exists(folder / name) for name in marks)
