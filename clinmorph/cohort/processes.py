@@ -1,111 +1,78 @@
-"""Run jobs in local processes. Each has one job at a time, so a death is laid to the right scan."""
+"""Run jobs in local processes. This module imports little, so that a process sets its threads first."""
 
 import multiprocessing
 import os
-import signal
 import threading
-from collections import Counter, deque
-from collections.abc import Generator, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from multiprocessing.connection import Connection, wait
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from typing import TypeVar
 
-from clinmorph.cohort.job import Job, run_job
-from clinmorph.cohort.outcome import WORKER_DIED, Outcome
+from pebble import ProcessExpired, ProcessPool
 
 ATTEMPTS = 2  # the system may have killed the process for another one's use of memory
 _VISIBLE_GPUS = "CUDA_VISIBLE_DEVICES"
 
-
-class _Worker:
-    def __init__(self, threads: int, gpu: str | None) -> None:
-        self.gpu = gpu
-        # Not forked: that is unsafe with threads, and breaks CUDA.
-        context = multiprocessing.get_context("spawn")
-        self.pipe, far_end = context.Pipe()
-        self.process = context.Process(target=_serve, args=(far_end,), daemon=True)
-        # Our kernels, PyTorch and NumPy all read these variables when they are imported.
-        variables = {"OMP_NUM_THREADS": str(threads)} | ({} if gpu is None else {_VISIBLE_GPUS: gpu})
-        with _inherited(variables):
-            self.process.start()
-        far_end.close()
-
-    def stop(self) -> None:
-        self.process.kill()
-        self.process.join()
-        self.pipe.close()
+Job = TypeVar("Job")
+Reply = TypeVar("Reply")
 
 
 def run_in_processes(
-    jobs: Sequence[Job], count: int, threads: int
-) -> Generator[tuple[Job, Outcome], None, None]:
-    """Yield each job with its outcome as it ends. A process that dies is replaced.
+    work: Callable[[Job], Reply], jobs: Sequence[Job], count: int, threads: int, gpus: Sequence[str] = ()
+) -> Generator[tuple[Job, Reply | None], None, None]:
+    """Yield each job with its reply as it ends, or with None if each process that tried it died.
 
-    With the device `cuda`, which names no GPU, the processes are spread over all that are visible.
+    Each process has a pool of its own. It so keeps its GPU when it is replaced, and a pool that breaks, as
+    pebble's does when a process dies between jobs, holds only one job.
     """
-    waiting, deaths = deque(jobs), Counter[str]()
-    idle: list[_Worker] = []
-    busy: dict[_Worker, Job] = {}
-    gpus = _gpus() if jobs and jobs[0].settings.arguments["device"] == "cuda" else []
+
+    def start(place: int) -> ProcessPool:
+        gpu = {_VISIBLE_GPUS: gpus[place % len(gpus)]} if gpus else {}
+        variables = {"OMP_NUM_THREADS": str(threads), **gpu}
+        # Not forked: that is unsafe with threads, and breaks CUDA.
+        return ProcessPool(1, 0, _prepare, [variables], multiprocessing.get_context("spawn"))
+
+    pools, idle = [start(place) for place in range(count)], list(range(count))
+    waiting = deque((job, 1) for job in jobs)
+    busy: dict[Future[Reply], tuple[int, Job, int]] = {}
     try:
         while waiting or busy:
-            while waiting and len(busy) < count:
-                taken = [worker.gpu for worker in busy]
-                worker = idle.pop() if idle else _Worker(threads, min(gpus, key=taken.count, default=None))
-                busy[worker] = waiting.popleft()
-                with suppress(OSError):  # a dead worker is noticed below
-                    worker.pipe.send(busy[worker])
-            ready = wait([worker.pipe for worker in busy])
-            for worker in [worker for worker in busy if worker.pipe in ready]:
-                job = busy.pop(worker)
-                try:
-                    reply = worker.pipe.recv()
-                except (EOFError, OSError):
-                    worker.stop()
-                    deaths[job.case.id] += 1
-                    if deaths[job.case.id] < ATTEMPTS:
-                        waiting.append(job)
-                    else:
-                        yield job, WORKER_DIED
-                    continue
-                idle.append(worker)
-                if isinstance(reply, OSError):
-                    raise reply
-                yield job, reply
+            while waiting and idle:
+                place, (job, attempt) = idle.pop(0), waiting.popleft()
+                if not pools[place].active:
+                    _stop([pools[place]])
+                    pools[place] = start(place)
+                busy[pools[place].schedule(work, [job])] = place, job, attempt
+            for future in wait(busy, return_when=FIRST_COMPLETED).done:
+                place, job, attempt = busy.pop(future)
+                idle.append(place)
+                if not isinstance(future.exception(), ProcessExpired | BrokenExecutor):
+                    yield job, future.result()
+                elif attempt < ATTEMPTS:
+                    waiting.append((job, attempt + 1))
+                else:
+                    yield job, None
     finally:
-        for worker in (*idle, *busy):
-            worker.stop()
+        _stop(pools)
 
 
-def _gpus() -> list[str]:
+def visible_gpus() -> list[str]:
     import torch
 
     count, visible = torch.cuda.device_count(), os.environ.get(_VISIBLE_GPUS)
     return [name.strip() for name in visible.split(",")][:count] if visible else list(map(str, range(count)))
 
 
-@contextmanager
-def _inherited(variables: dict[str, str]) -> Iterator[None]:
-    before = {name: os.environ[name] for name in variables if name in os.environ}
-    os.environ.update(variables)
-    try:
-        yield
-    finally:
-        for name in variables:
-            del os.environ[name]
-        os.environ.update(before)
+def _stop(pools: list[ProcessPool]) -> None:
+    for pool in pools:
+        pool.stop()
+    for pool in pools:
+        pool.join()
 
 
-def _serve(pipe: Connection) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which then stops its workers
+def _prepare(variables: dict[str, str]) -> None:
+    os.environ.update(variables)  # our kernels, PyTorch and NumPy read them when they are imported
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    with suppress(EOFError, ConnectionError):
-        while True:
-            job = pipe.recv()
-            try:
-                reply: Outcome | OSError = run_job(job)
-            except OSError as error:
-                reply = error
-            pipe.send(reply)
 
 
 def _exit_with_parent() -> None:

@@ -12,8 +12,8 @@ from clinmorph.cohort import study
 from clinmorph.cohort.cluster import connected, run_on_cluster
 from clinmorph.cohort.folder import check_outputs, claimed
 from clinmorph.cohort.job import Job, earlier_outcome, run_job
-from clinmorph.cohort.outcome import Outcome
-from clinmorph.cohort.processes import run_in_processes
+from clinmorph.cohort.outcome import WORKER_DIED, Outcome
+from clinmorph.cohort.processes import run_in_processes, visible_gpus
 from clinmorph.cohort.progress import shown_progress
 from clinmorph.cohort.settings import check_settings, load_once
 from clinmorph.cohort.summary import write_summary
@@ -100,7 +100,10 @@ def _run_locally(
 ) -> Generator[tuple[Job, Outcome], None, None]:
     if workers > 1 and jobs:
         workers = min(workers, len(jobs))
-        yield from run_in_processes(jobs, workers, threads or max(1, available_cores() // workers))
+        gpus = visible_gpus() if jobs[0].settings.arguments["device"] == "cuda" else []
+        ends = run_in_processes(run_job, jobs, workers, threads or max(1, available_cores() // workers), gpus)
+        with closing(ends):
+            yield from ((job, outcome or WORKER_DIED) for job, outcome in ends)
         return
     if threads:
         set_thread_count(threads)

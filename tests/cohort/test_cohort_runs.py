@@ -10,7 +10,6 @@ import signal
 import subprocess
 import sys
 import tracemalloc
-from dataclasses import replace
 from pathlib import Path
 
 import nibabel as nib
@@ -20,14 +19,10 @@ from scipy import ndimage
 
 from clinmorph import pipeline
 from clinmorph.cohort.folder import claimed
-from clinmorph.cohort.job import Job
-from clinmorph.cohort.outcome import WORKER_DIED
-from clinmorph.cohort.processes import run_in_processes
 from clinmorph.cohort.records import RECORD
 from clinmorph.cohort.settings import check_settings, load_once
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid
-from clinmorph.io.cohorts import Case
 from clinmorph.results.folder import FILES
 from tests.dicom_files import PATIENT, classic_slices, save, save_zipped
 
@@ -331,21 +326,6 @@ def test_local_workers(run_cli, registered):
     assert run_cli(*command(), "--workers", "2")[0] == 0
     assert registered == [] and finished() == ["a", "b", "c"]
     assert_true_volumes()
-
-
-class Fatal:
-    """Ends the process that receives it, as a crash in a decoder would."""
-
-    def __reduce__(self):
-        return os._exit, (9,)
-
-
-def test_a_scan_that_kills_its_process_stops_no_other():
-    settings = check_settings(method="affine", to=Path("target.nii"))
-    good = Job(Case("a", Path("scans/a.nii")), Path("out/a"), settings)
-    fatal = replace(good, case=Case("fatal", Path("scans/b.nii"), fields={"x": Fatal()}))
-    outcomes = {job.case.id: outcome for job, outcome in run_in_processes([fatal, good], 1, 1)}
-    assert outcomes["fatal"] == WORKER_DIED and outcomes["a"].status == "ok"
 
 
 def test_a_dask_cluster_that_loses_one_of_two_workers(run_cli, registered):

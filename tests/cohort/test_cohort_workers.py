@@ -1,8 +1,8 @@
 """How jobs are shared among workers. The registration itself is replaced by a stand-in."""
 
-import multiprocessing
 import os
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
@@ -14,18 +14,22 @@ from clinmorph.cohort import cluster, processes
 from clinmorph.cohort.outcome import WORKER_DIED, Outcome
 
 
-def jobs(names, device="cpu"):
-    settings = SimpleNamespace(arguments={"device": device})
-    return [
-        SimpleNamespace(case=SimpleNamespace(id=name), folder=Path(name), settings=settings) for name in names
-    ]
+def jobs(names):
+    return [SimpleNamespace(case=SimpleNamespace(id=name), folder=Path(name)) for name in names]
 
 
 @pytest.fixture
-def dask():
+def dask(monkeypatch):
     """A real scheduler, whose workers are threads of this process."""
     distributed = pytest.importorskip("distributed")
-    options = {"processes": False, "threads_per_worker": 2, "host": "127.0.0.1", "protocol": "tcp"}
+    monkeypatch.setattr(cluster, "_LOOK_FOR_WORKERS_EVERY_S", 0.05)
+    options = {
+        "memory_limit": 0,
+        "processes": False,
+        "threads_per_worker": 2,
+        "host": "127.0.0.1",
+        "protocol": "tcp",
+    }
     with (
         distributed.LocalCluster(n_workers=1, dashboard_address="127.0.0.1:0", **options) as local,
         cluster.connected(local.scheduler_address) as client,
@@ -88,32 +92,41 @@ def test_a_lost_scheduler_stops_the_run(dask):
         run(dask[1], "a")
 
 
-@pytest.mark.parametrize(
-    ("device", "visible", "expected"),
-    [("cuda", None, ["0", "1", "0"]), ("cuda", "5,3", ["5", "3", "5"]), ("cuda:1", None, [None] * 3)],
-)
-def test_workers_are_spread_over_the_gpus(monkeypatch, device, visible, expected):
-    seen = []
+def pause_own_worker(job, threads):
+    """As Dask's memory monitor does at 80% of the limit."""
+    from distributed import Status, get_worker
 
-    class Process:
-        """Notes what it would inherit, and answers its one job."""
+    worker = get_worker()
+    if worker.name == 0:
+        worker.loop.add_callback(setattr, worker, "status", Status.paused)
+    time.sleep(0.2)
+    return Outcome("ok", (str(worker.name),))
 
-        def __init__(self, args, **_):
-            self.pipe = args[0]
 
-        def start(self):
-            seen.append(os.environ.get("CUDA_VISIBLE_DEVICES"))
-            self.pipe.send(Outcome("ok"))
-            self.copy = os.dup(self.pipe.fileno())
+def test_a_paused_worker_gets_no_more_work_and_a_paused_cluster_stops_the_run(dask, monkeypatch):
+    local, client = dask
+    monkeypatch.setattr(cluster, "register_scan", pause_own_worker)
+    monkeypatch.setattr(cluster, "_LONGEST_PAUSE_S", 0.5)
+    ends = cluster.run_on_cluster(jobs("ab"), client, 1)
+    assert next(ends)[1].reasons == ("0",)
+    with pytest.raises(RegistrationError, match="every worker is paused"):
+        next(ends)
+    local.scale(2)
+    client.wait_for_workers(1)
+    # The scheduler is late to hear of the pause, so a job is sent there, and has to be taken back.
+    workers, late = cluster._workers, iter([True, True])
+    monkeypatch.setattr(cluster, "_workers", lambda c: (workers(c)[0],) * 2 if next(late, 0) else workers(c))
+    assert run(client, "abc") == dict.fromkeys("abc", Outcome("ok", ("1",)))
 
-        def kill(self):
-            os.close(self.copy)
 
-        def join(self):
-            pass
+class FatalOnArrival:
+    def __reduce__(self):
+        return os._exit, (9,)
 
-    monkeypatch.setattr(multiprocessing.get_context("spawn"), "Process", Process)
-    monkeypatch.setattr("torch.cuda.device_count", lambda: 2)
-    monkeypatch.setattr(os, "environ", {"CUDA_VISIBLE_DEVICES": visible} if visible else {})
-    assert len(list(processes.run_in_processes(jobs("abc", device), 3, 1))) == 3
-    assert seen == expected and os.environ.get("CUDA_VISIBLE_DEVICES") == visible
+
+def test_a_job_that_kills_its_process_fails_alone_and_each_process_keeps_its_gpu():
+    gpu = "__import__('time').sleep(0.1) or __import__('os').environ['CUDA_VISIBLE_DEVICES']"
+    fatal = ["__import__('os')._exit(9)", FatalOnArrival()]
+    ends = list(processes.run_in_processes(eval, [gpu, gpu, *fatal, *[gpu] * 4], 2, 1, gpus=["5", "3"]))
+    assert {job for job, reply in ends if reply is None} == set(fatal)
+    assert len(ends) == 8 and {reply for job, reply in ends if job == gpu} == {"5", "3"}
