@@ -9,33 +9,33 @@ import numpy as np
 
 from benchmarks.datasets import DEFAULT_DATA, DEFAULT_WORK, load_cases
 from benchmarks.scoring import score
+from clinmorph import pipeline
 from clinmorph.atlas import Atlas, load_atlas
 from clinmorph.atlas.labels import TISSUES
 from clinmorph.geometry import Mapping, Scan
 from clinmorph.io import read_scan
-from clinmorph.methods.auto.solve import LEVELS, find_tissues
-from clinmorph.methods.auto.ventricles import corrected_for_contrast
-from clinmorph.methods.options import Options
-from clinmorph.methods.table import METHODS
-from clinmorph.solvers.affine.search import align_affine
+from clinmorph.methods.auto import LEVELS, guide
+from clinmorph.plan import make_plan
 from clinmorph.solvers.refinement.fit import refine
+from clinmorph.visit import Visit
 
 
 def variants(scan: Scan, atlas: Atlas) -> Iterator[tuple[str, Mapping]]:
-    start = align_affine(scan, atlas)
-    stack, found = find_tissues(scan, atlas, start, Options())
-    tissues = corrected_for_contrast(found, stack, atlas, start)
+    visit, plan = Visit(scan, scan), make_plan("sparsevm")
+    start = pipeline.align(visit, plan)
+    found = pipeline.segment(visit, plan, start)
+    assert found is not None
+    stack, tissues = found.stack, guide(found)
     for name, levels, given in (
         ("The default", LEVELS, tissues),
         ("without the intensity term", [replace(level, intensity=0.0) for level in LEVELS], tissues),
         ("without emphasis on small structures", LEVELS, replace(tissues, emphasis=(1.0,) * len(TISSUES))),
-        ("without the factor on the ventricles' odds", LEVELS, found),
         ("without the lesion class", LEVELS, replace(tissues, lesions=None)),
         ("without the finest level", LEVELS[:-1], tissues),
     ):
         yield name, refine(stack, atlas, start, levels=levels, tissues=given)
     yield "without the tissue network (intensity alone)", refine(scan, atlas, start)
-    sparsevm = METHODS["sparsevm"].load()(scan, atlas, start, Options())
+    sparsevm = pipeline.deform(visit, plan, start, found)
     yield (
         "with SparseVM as the refinement's start",
         refine(stack, atlas, sparsevm, levels=LEVELS[1:], tissues=tissues),

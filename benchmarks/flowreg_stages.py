@@ -10,7 +10,7 @@ from benchmarks.scoring import score
 from clinmorph.atlas import load_atlas
 from clinmorph.io import read_scan
 from clinmorph.methods.flowreg.solve import flowreg
-from clinmorph.methods.options import Options
+from clinmorph.plan import make_plan
 from clinmorph.solvers.affine.search import align_affine
 
 
@@ -28,7 +28,10 @@ def main(arguments: list[str] | None = None) -> None:
         for case in load_cases(dataset, options.work, options.data, options.limit):
             scan = read_scan(case.image)
             rigid = align_affine(scan, atlas, rigid=True)
-            stages = [flowreg(scan, atlas, rigid, Options(preset=preset)) for preset in ("affine", None)]
+            stages = [
+                flowreg(scan, atlas, rigid, None, make_plan("flowreg", preset=preset).options)
+                for preset in ("affine", None)
+            ]
             mappings = rigid, *stages, align_affine(scan, atlas)
             rows.append([score(case, atlas.labels_on(scan.grid, mapping)).dice for mapping in mappings])
         means = " | ".join(f"{mean:.3f}" for mean in np.mean(rows, axis=0))

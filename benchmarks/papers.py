@@ -84,7 +84,6 @@ def alpha(options: argparse.Namespace) -> str:
     alphas = options.values or (0.1, 0.2, 0.3, 0.45)
     bundles = _bundles(options, {f"{value:g}": partial(train, value) for value in alphas})
     atlas = load_atlas()
-    assert atlas.brain is not None
     brain_mm = atlas.grid.to_world(np.argwhere(atlas.brain)[::7])
     found: dict[str, list[tuple[float, float, float]]] = {name: [] for name in ("A alone", *bundles)}
     for case in _cases(options, "validation"):

@@ -23,7 +23,6 @@ from clinmorph.solvers.affine.search import align_affine
 def dice_three_ways(case: BenchmarkCase, preset: Preset) -> list[float]:
     """After the affine step, without masks, and with them."""
     atlas, scan = load_atlas(), read_scan(case.image)
-    assert atlas.labels is not None
     start = align_affine(scan, atlas)
     mappings = start, *(run_preset(scan, atlas, start, preset, Options(), masks) for masks in (False, True))
     return [score(case, resample_labels(atlas.labels, atlas.grid, scan.grid, m)).dice for m in mappings]

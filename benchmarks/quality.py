@@ -15,13 +15,11 @@ from scipy.spatial.transform import Rotation
 
 import clinmorph
 from benchmarks.datasets import DEFAULT_DATA, DEFAULT_WORK, load_cases
-from clinmorph.atlas import load_atlas
+from clinmorph import pipeline
 from clinmorph.atlas.model import NETWORK_GRID
 from clinmorph.geometry import Grid, Mapping, Scan
 from clinmorph.geometry.grid import homogeneous
 from clinmorph.io import read_scan
-from clinmorph.methods.auto.solve import register_auto
-from clinmorph.methods.options import Options
 from clinmorph.results.quality import Quality, assess
 
 # (rotation in degrees, shift in millimetres, scale)
@@ -30,7 +28,7 @@ STATUSES = ("ok", "check", "failed")
 
 
 def spoiled(scan: Scan, rng: np.random.Generator) -> Iterator[tuple[str, Quality]]:
-    usual, atlas, centre_mm = clinmorph.register(scan), load_atlas(), NETWORK_GRID.centre_mm
+    usual, centre_mm = clinmorph.register(scan), NETWORK_GRID.centre_mm
     yield "Not spoiled", usual.quality
     assert usual.labels is not None
     brain_mm = scan.grid.to_world(np.argwhere(usual.labels)[::100])
@@ -41,11 +39,11 @@ def spoiled(scan: Scan, rng: np.random.Generator) -> Iterator[tuple[str, Quality
         error = Mapping.from_affine(
             homogeneous(linear, centre_mm - linear @ centre_mm + shift_mm * direction)
         )
-        options = Options()
-        mapping = register_auto(scan, atlas, usual.start.then(error), options)
+        found = pipeline.segment(usual.visit, usual.plan, usual.start.then(error))
+        mapping = pipeline.deform(usual.visit, usual.plan, usual.start.then(error), found)
         off_mm = np.linalg.norm(mapping(brain_mm) - usual.mapping(brain_mm), axis=1).mean()
         band = "under 2" if off_mm < 2 else "2 to 5" if off_mm < 5 else "over 5"
-        yield f"Spoiled start, ends {band} mm off", assess(scan, atlas, mapping, options.findings["tissues"])
+        yield f"Spoiled start, ends {band} mm off", assess(usual.visit, usual.atlas, mapping, found)
 
 
 def non_brains(scan: Scan, rng: np.random.Generator) -> Iterator[Scan]:

@@ -58,7 +58,6 @@ def load_row(work: Path, method: str, case: BenchmarkCase) -> Row | None:
 def measure(work: Path, method: str, case: BenchmarkCase, threads: int, timed: bool, python: str) -> Row:
     """Run and score one registration, and keep its row and its labels."""
     atlas = load_atlas()
-    assert atlas.brain is not None
     try:
         outcome = (
             run_peer(method, case, atlas, threads, python)
@@ -95,7 +94,6 @@ def measure(work: Path, method: str, case: BenchmarkCase, threads: int, timed: b
 def _digest(method: str) -> str:
     """A peer depends on the atlas and on its own module; our methods on all our code and weights."""
     atlas = load_atlas()
-    assert atlas.labels is not None
     digest = hashlib.sha256(bytes([RECIPE_VERSION]) + atlas.image.data.tobytes() + atlas.labels.tobytes())
     name, *options = shlex.split(method)
     if is_peer(method):

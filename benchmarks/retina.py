@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks.datasets import DEFAULT_DATA, DEFAULT_WORK
 from benchmarks.retina_pairs import RetinaPair, make_pair
 from benchmarks.runners import run_process
-from clinmorph.atlas import Atlas
+from clinmorph.atlas import Target
 from clinmorph.errors import RegistrationError
 from clinmorph.geometry import Mapping, resample, resample_labels
 from clinmorph.geometry.filters import shrink
@@ -58,7 +58,7 @@ def run_peer(
 ) -> tuple[float, float, float, float]:
     """The peers start from the same affine step as INSPIRE. Their result is scored at full size."""
     deformed, reference = read_scan(pair.deformed), read_scan(pair.reference)
-    start = align_affine(deformed, Atlas(reference))
+    start = align_affine(deformed, Target(reference))
     moved = resample(reference.data, reference.grid, deformed.grid, start, fill=255)
     for name, image in (("fixed", deformed.data), ("moving", moved)):
         write_image(folder / f"{name}.nii", *shrink(255 - image, deformed.grid, options.peer_shrink))

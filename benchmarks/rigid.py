@@ -30,7 +30,6 @@ def misplaced(scan: Scan, rng: np.random.Generator) -> tuple[Scan, Mapping]:
 
 def brain_of(scan: Scan) -> np.ndarray:
     atlas = load_atlas()
-    assert atlas.brain is not None
     return resample(atlas.brain, atlas.grid, scan.grid, align_affine(scan, atlas)) > 0.5
 
 

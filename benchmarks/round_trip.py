@@ -10,9 +10,9 @@ import numpy as np
 
 from benchmarks.datasets import DEFAULT_DATA, DEFAULT_WORK, load_cases
 from benchmarks.scoring import score
+from clinmorph.api import register
 from clinmorph.atlas import load_atlas
 from clinmorph.methods.table import METHODS
-from clinmorph.pipeline import register
 
 
 def main() -> None:
@@ -24,7 +24,6 @@ def main() -> None:
     parser.add_argument("--work", type=Path, default=DEFAULT_WORK)
     options = parser.parse_args()
     atlas = load_atlas()
-    assert atlas.brain is not None
     points_mm = atlas.grid.to_world(np.argwhere(atlas.brain))
 
     print("| Scan | Dice | Mean round trip (atlas voxels) | 99th percentile |\n|---|---|---|---|")

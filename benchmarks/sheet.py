@@ -14,7 +14,7 @@ from clinmorph.atlas.labels import VENTRICLE_IDS
 from clinmorph.geometry import Grid, resample
 from clinmorph.geometry.filters import shrink
 from clinmorph.io import read_scan
-from clinmorph.methods.auto.slice_stack import PIXEL_MM
+from clinmorph.segmentation.slice_stack import PIXEL_MM
 from clinmorph.solvers.affine.search import align_affine
 from data_prep.training import pool
 from data_prep.training.chain import Chain

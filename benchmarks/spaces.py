@@ -30,10 +30,10 @@ from clinmorph.io import read_labels, read_scan
 from clinmorph.io.nifti import nifti_image
 from clinmorph.io.tables import read_table
 from clinmorph.io.transforms import read_field
-from clinmorph.results.alignment import INTRACRANIAL_PER_BRAIN
 from clinmorph.results.folder import REGIONS
-from clinmorph.results.visit import Lesions
+from clinmorph.results.registration import INTRACRANIAL_PER_BRAIN
 from clinmorph.solvers.affine.rigid import align_rigid
+from clinmorph.visit import Lesions
 
 Rows = Iterator[tuple[str, str, str]]  # what, its bar, and the figure
 

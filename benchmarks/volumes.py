@@ -6,21 +6,21 @@ true volume asks for less, and the FLAIR of the same visits for more.
 """
 
 import argparse
+import copy
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-import clinmorph
 from benchmarks.datasets import DEFAULT_DATA, DEFAULT_WORK, load_cases
 from benchmarks.table import markdown
+from clinmorph import pipeline
 from clinmorph.atlas.labels import VENTRICLE_IDS, tissue_classes
 from clinmorph.geometry import Scan
 from clinmorph.geometry.filters import shrink
 from clinmorph.io import read_labels, read_scan
-from clinmorph.methods.auto.solve import LEVELS, find_tissues
-from clinmorph.methods.auto.ventricles import with_ventricle_odds
-from clinmorph.methods.options import Options
-from clinmorph.solvers.refinement.fit import refine
+from clinmorph.plan import make_plan
+from clinmorph.visit import Inputs
 
 _VISITS = ("patient01_study1", "patient03_study2", "patient04_study1")
 _SLICES_MM = 6.0
@@ -28,14 +28,21 @@ _SLICES_MM = 6.0
 
 def volumes_ml(scan: Scan, factors: list[float]) -> list[float]:
     """The network's ventricles, then the registered ones at each factor."""
-    aligned = clinmorph.register(scan, method="affine")
-    stack, tissues = find_tissues(scan, aligned.atlas, aligned.mapping, Options())
-    found = [np.isin(tissues.probabilities.argmax(-1), tissue_classes(np.array(VENTRICLE_IDS)))]
-    for factor in factors:
-        shifted = with_ventricle_odds(tissues, factor)
-        mapping = refine(stack, aligned.atlas, aligned.mapping, levels=LEVELS, tissues=shifted)
-        found.append(np.isin(aligned.atlas.labels_on(stack.grid, mapping), VENTRICLE_IDS))
-    return [float(one.sum() * stack.grid.voxel_volume_mm3 / 1000) for one in found]
+    plan = make_plan()
+    found: list[np.ndarray] = []
+    model = plan.options.models["tissue"]
+    for factor in (1.0, *factors):
+        metadata = copy.deepcopy(model.metadata)
+        calibration = metadata["clinmorph"]["settings"]["calibration"]
+        calibration["ventricle_odds"] = dict.fromkeys(("t1", "flair", "t2"), factor)
+        result = pipeline.run(Inputs(scan), plan.with_models({"tissue": replace(model, metadata=metadata)}))
+        assert result.found is not None
+        grid, ids = result.found.grid, np.array(VENTRICLE_IDS)
+        registered = np.isin(result.atlas.labels_on(grid, result.mapping), ids)
+        found.append(
+            registered if found else np.isin(result.found.atlas_tissues.argmax(-1), tissue_classes(ids))
+        )
+    return [float(one.sum() * grid.voxel_volume_mm3 / 1000) for one in found]
 
 
 def main() -> None:

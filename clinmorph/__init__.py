@@ -7,12 +7,12 @@ from clinmorph._version import __version__
 from clinmorph.errors import InputError, RegistrationError
 
 if TYPE_CHECKING:
-    from clinmorph.pipeline import register
+    from clinmorph.api import register
     from clinmorph.results.registration import Registration
 
 __all__ = ["InputError", "Registration", "RegistrationError", "__version__", "register"]
 
-_LAZY = {"register": "clinmorph.pipeline", "Registration": "clinmorph.results.registration"}
+_LAZY = {"register": "clinmorph.api", "Registration": "clinmorph.results.registration"}
 
 
 def __getattr__(name: str) -> Any:

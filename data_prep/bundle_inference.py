@@ -15,21 +15,18 @@ from monai.transforms import MapTransform
 from monai.utils import ImageMetaKey
 from torch import nn
 
-import clinmorph
+from clinmorph import pipeline
 from clinmorph.errors import InputError
 from clinmorph.geometry import Mapping
-from clinmorph.io import read_scan
 from clinmorph.io.atomic import refuse_overwriting
 from clinmorph.io.cohorts import Case, read_cohort
 from clinmorph.io.cohorts.case import id_of
-from clinmorph.methods.options import Options
-from clinmorph.methods.table import METHODS
+from clinmorph.plan import make_plan
 from clinmorph.results.folder import FILES
-from clinmorph.zoo import bundle_method, find_bundle
-from clinmorph.zoo.loading import substituted
+from clinmorph.zoo import Model, find_bundle
 from clinmorph.zoo.weights import weights_sha256
 from data_prep.base import Changes, Item
-from data_prep.registration import working_scan
+from data_prep.registration import visit_of
 from data_prep.volumes import as_volume, grid_of
 
 __all__ = ["MethodInferer", "RegistrationEvaluator", "SaveRegistrationd", "list_scans"]
@@ -47,38 +44,29 @@ def list_scans(cohort: str | os.PathLike[str], missing_ok: bool = False) -> list
             "image": case.image,
             "name": case.folder_name,
             "reader_options": case.reader_options(),
-            "masks": _masks(case),
+            "masks": {kind: case._input(kind) for kind in ("lesions", "confidence") if kind in case.files},
         }
         for case in read_cohort(cohort)
     ]
 
 
-def _masks(case: Case) -> dict[str, Any]:
-    """As arguments of `clinmorph.register`."""
-    files = {kind: case.files[kind] for kind in ("lesions", "confidence") if kind in case.files}
-    choices = {f"{kind}_{word}": value for kind in files for word, value in case.reader_options(kind).items()}
-    return files | choices
-
-
 class MethodInferer(Inferer):
-    """Run the bundle's whole method on an aligned scan, with the workflow's network. It returns the mapping.
+    """Run the bundle's whole method on an item of `AlignToAtlasd`, with the workflow's network.
 
-    It takes the data item as `item`, for the entries that `AlignToAtlasd` made. The item gains `findings`,
-    which the quality check reads.
+    It returns the item's new entries: `pred`, which is the mapping, `segmentation` and `models`.
     """
 
     def __init__(self, bundle_root: str) -> None:
         self.bundle = find_bundle(Path(bundle_root))
 
-    def __call__(self, inputs: Any, network: Callable, *args: Any, **kwargs: Any) -> Mapping:
+    def __call__(self, inputs: Any, network: Callable, *args: Any, **kwargs: Any) -> Changes:
         assert isinstance(network, nn.Module)
-        item = {**kwargs["item"], "image": inputs[0]}
-        aligned = item["registration"]
-        options = Options(self.bundle, device=str(next(network.parameters()).device), lesions=aligned.lesions)
-        kwargs["item"]["findings"] = options.findings
-        method, start = METHODS[bundle_method(self.bundle)].load(), Mapping.from_affine(item["to_atlas"])
-        with substituted(self.bundle, network.eval()):
-            return method(working_scan(item, "image"), aligned.atlas, start, options)
+        model = Model.load(self.bundle).with_network(network, inputs.get("weights_sha256"))
+        models = inputs["models"] | {model.role: model}
+        plan = make_plan(bundle=self.bundle, device=model.device).with_models(models)
+        visit, start = visit_of(inputs, "image"), Mapping.from_affine(inputs["to_atlas"])
+        found = pipeline.segment(visit, plan, start)
+        return {"pred": pipeline.deform(visit, plan, start, found), "segmentation": found, "models": models}
 
 
 class SaveRegistrationd(MapTransform):
@@ -140,51 +128,16 @@ class RegistrationEvaluator(Evaluator):
     def _iteration(self, engine: Any, batchdata: Any) -> Any:
         engine.state.output = items = [item | {"weights_sha256": self._sha256} for item in batchdata]
         for item in items:
-            item["pred"] = self._predict(item)
+            is_whole = isinstance(self.inferer, MethodInferer)
+            item |= self.inferer(item, self.network) if is_whole else {"pred": self._predict(item["image"])}
         engine.fire_event(IterationEvents.FORWARD_COMPLETED)
         engine.state.output = items if self.postprocessing is None else list(map(self.postprocessing, items))
         engine.fire_event(IterationEvents.MODEL_COMPLETED)
         return engine.state.output
 
-    def _predict(self, item: dict[str, Any]) -> Any:
-        image = item["image"]
-        if isinstance(self.inferer, MethodInferer):
-            return self.inferer(image[None], self.network, item=item)
-        if not isinstance(image, MetaTensor):  # a Scan, from `ReadScand`
-            # Only if there are some: a user's own inferer may not take them.
-            return self.inferer(
-                image, self.network, **({"masks": item["masks"]} if item.get("masks") else {})
-            )
+    def _predict(self, image: MetaTensor) -> Any:
         with self.mode(self.network):
             pred = self.inferer(image.as_tensor()[None].to(self.state.device), self.network)[0]
         if pred.shape[1:] != image.shape[1:]:
             return pred
         return as_volume(pred.detach().float().cpu().numpy(), grid_of(image), image)
-
-
-# The configs of bundles that version 1 wrote name the two classes below.
-
-
-class ReadScand(MapTransform):
-    """Replace paths by Scans, read as the command line reads them."""
-
-    def __call__(self, data: Item) -> Changes:
-        item = dict(data)
-        options = item.get("reader_options", {})
-        return item | {key: read_scan(item[key], **options) for key in self.key_iterator(item)}
-
-
-class RegistrationInferer(Inferer):
-    """Register a Scan by the bundle's method, with the network that the workflow built and loaded."""
-
-    def __init__(self, bundle_root: str, device: str | torch.device = "cpu", refine: bool = False) -> None:
-        self.bundle, self.device, self.refine = find_bundle(Path(bundle_root)), str(device), refine
-
-    def __call__(self, inputs: Any, network: Callable, *args: Any, **kwargs: Any) -> Any:
-        assert isinstance(network, nn.Module)
-        masks = kwargs.get("masks", {})
-        method = bundle_method(self.bundle)
-        with substituted(self.bundle, network.eval()):
-            return clinmorph.register(
-                inputs, method=method, bundle=self.bundle, device=self.device, refine=self.refine, **masks
-            )

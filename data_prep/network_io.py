@@ -3,7 +3,6 @@
 They follow `data_prep.registration.AlignToAtlasd`. `mapping` takes points of the scan to points of the atlas.
 """
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,9 +15,9 @@ from clinmorph.geometry.grid import homogeneous
 from clinmorph.methods.flowreg import solve as flowreg
 from clinmorph.methods.flowreg.inputs import as_levels
 from clinmorph.methods.sparsevm.inputs import atlas_input, network_grid
-from clinmorph.zoo import load_network
+from clinmorph.zoo import Model
 from data_prep.base import Changes, Item, Regridding
-from data_prep.registration import OneKeyTransform, working_scan
+from data_prep.registration import OneKeyTransform, visit_of
 from data_prep.volumes import as_array, as_volume, grid_of
 
 __all__ = [
@@ -63,7 +62,7 @@ class FieldToMappingd(OneKeyTransform):
 class _FlowRegTransform(OneKeyTransform):
     def __init__(self, keys: KeysCollection, bundle_root: str) -> None:
         super().__init__(keys)
-        self.fixed, self.input_shape = flowreg.fixed_of(Path(bundle_root))
+        self.fixed, self.input_shape = flowreg.fixed_of(Model.load(Path(bundle_root)))
 
 
 class VolumePaird(_FlowRegTransform, Regridding):
@@ -71,7 +70,9 @@ class VolumePaird(_FlowRegTransform, Regridding):
 
     def __call__(self, data: Item) -> Changes:
         to_atlas, grid = np.asarray(data["to_atlas"]), self.fixed.grid
-        pair = flowreg.volume_pair(working_scan(data, self.key), Mapping.from_affine(to_atlas), self.fixed)
+        pair = flowreg.volume_pair(
+            visit_of(data, self.key).working, Mapping.from_affine(to_atlas), self.fixed
+        )
         volume = as_volume(pair.astype(np.float32), Grid(grid.shape, np.linalg.inv(to_atlas) @ grid.affine))
         return self.traced(data, {**data, self.key: volume})
 
@@ -113,18 +114,16 @@ class FlowRegStepd(OneKeyTransform):
         self.bundle, self.device = bundle, str(device)
 
     def __call__(self, data: Item) -> Changes:
-        network, metadata, sha256 = load_network(self.bundle, self.device)
-        model, start = metadata["clinmorph"]["model"], data[self.key]
+        model, start = Model.load(self.bundle, self.device), data[self.key]
         is_matrix = not isinstance(start, Mapping)
-        if model not in flowreg.STEPS or (is_matrix and model != "flowreg_a"):
+        if model.role not in flowreg.STEPS or (is_matrix and model.role != "flowreg_a"):
             raise InputError(
-                f"The bundle {self.bundle} holds a {model} model, which cannot carry on {self.key}."
+                f"The bundle {self.bundle} holds a {model.kind} model, which cannot carry on {self.key}."
             )
         start = Mapping.from_affine(np.asarray(start)) if is_matrix else start
-        step = flowreg.STEPS[model](working_scan(data), start, network, *flowreg.fixed_of(self.bundle))
-        mapping, so_far = start.then(step), data["registration"]
-        so_far = replace(so_far, weight_hashes=so_far.weight_hashes | {model: sha256})
-        return {**data, self.key: mapping.affine if is_matrix else mapping, "registration": so_far}
+        mapping = start.then(flowreg.STEPS[model.role](visit_of(data).working, start, model))
+        models = data["models"] | {model.role: model}
+        return {**data, self.key: mapping.affine if is_matrix else mapping, "models": models}
 
 
 def _output(item: Item, transform: OneKeyTransform, shape: tuple[int, ...]) -> np.ndarray:

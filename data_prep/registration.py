@@ -1,10 +1,11 @@
-"""MONAI dictionary transforms for the ends of a registration: read, align, and finish.
+"""MONAI dictionary transforms for the pipeline's stages: read, align, and finish.
 
 Between `AlignToAtlasd` and `FinishRegistrationd` an item holds:
 
 - `scan`: the scan as it is registered, its lesions filled in, and `scan_weights` if some voxels count less;
 - `to_atlas`: the 4x4 matrix from its world to the atlas's;
-- `registration`: the `clinmorph.Registration` so far.
+- `visit` and `start`: what the pipeline's first two stages gave;
+- `models`: by role, those that have run in place of the shipped ones.
 """
 
 import os
@@ -18,16 +19,14 @@ from monai.config import KeysCollection
 from monai.transforms import MapTransform
 from monai.utils import ImageMetaKey, MetaKeys, SpaceKeys
 
-import clinmorph
+from clinmorph import pipeline
 from clinmorph.errors import InputError
 from clinmorph.geometry import Scan
-from clinmorph.geometry.intensity import with_dark_background
-from clinmorph.io import read_scan
-from clinmorph.results.quality import assess
-from clinmorph.runtime.stopwatch import timed
-from clinmorph.solvers.lesions import without_lesions
-from clinmorph.solvers.refinement.fit import refine
-from clinmorph.zoo import read_metadata
+from clinmorph.io import Input, read_scan
+from clinmorph.plan import make_plan
+from clinmorph.runtime.stopwatch import Stopwatch
+from clinmorph.visit import Inputs, Visit, read_visit
+from clinmorph.zoo import Model
 from data_prep.base import Changes, Item
 from data_prep.slices import weighted_scan
 from data_prep.volumes import as_volume
@@ -82,21 +81,23 @@ class AlignToAtlasd(OneKeyTransform):
         self.rigid = rigid
 
     def __call__(self, data: Item) -> Changes:
-        item, volume = dict(data), data[self.key]
-        method = "rigid" if self.rigid else "affine"
-        aligned = clinmorph.register(_loaded_scan(data, self.key), method=method, **item.get("masks", {}))
-        scan = replace(aligned.scan, data=with_dark_background(aligned.scan.data))
-        if aligned.lesions is not None:
-            scan = without_lesions(scan, aligned.lesions)
+        item, plan = dict(data), make_plan("rigid" if self.rigid else "affine")
+        masks = {
+            kind: mask if isinstance(mask, Input) else Input(mask)
+            for kind, mask in item.get("masks", {}).items()
+            if mask is not None
+        }
+        visit = read_visit(Inputs(_loaded_scan(data, self.key), {}, **masks), plan.target)
+        start, scan = pipeline.align(visit, plan), visit.working
         for name in (self.key, "scan"):
-            item[name] = as_volume(scan.data, scan.grid, volume)
+            item[name] = as_volume(scan.data, scan.grid, data[self.key])
             if scan.weights is not None:
-                item[f"{name}_weights"] = as_volume(scan.weights, scan.grid, volume)
-        return item | {"to_atlas": aligned.start.affine, "registration": aligned}
+                item[f"{name}_weights"] = as_volume(scan.weights, scan.grid, data[self.key])
+        return item | {"to_atlas": start.affine, "visit": visit, "start": start, "models": {}}
 
 
 class FinishRegistrationd(OneKeyTransform):
-    """Complete `registration` with the key's mapping and its quality check. Add `labels` on the scan's grid.
+    """Add `registration`, the result of the key's mapping, and `labels` on the scan's grid.
 
     Args:
         bundle_root: the bundle whose method the result names.
@@ -107,35 +108,26 @@ class FinishRegistrationd(OneKeyTransform):
         self, keys: KeysCollection, bundle_root: str, refine: bool = False, device: str | torch.device = "cpu"
     ) -> None:
         super().__init__(keys)
-        metadata = read_metadata(Path(bundle_root))
-        self.method, model = metadata["clinmorph"]["method"], metadata["clinmorph"]["model"]
-        self.weights_name = metadata["name"] if self.method == model else model  # as the methods name them
-        self.refine, self.device = refine and self.method != "auto", str(device)
+        self.bundle, self.refine, self.device = Path(bundle_root), refine, str(device)
+        self.role = Model.load(self.bundle).role
 
     def __call__(self, data: Item) -> Changes:
-        aligned, mapping, scan = data["registration"], data[self.key], working_scan(data)
-        seconds, hashes = dict(aligned.seconds), dict(aligned.weight_hashes)
-        if self.refine:
-            with timed(seconds, "refinement"):
-                mapping = refine(scan, aligned.atlas, mapping, device=self.device)
-        mapping = mapping.with_inverse(mapping.inverse())
+        visit, start = visit_of(data), data["start"]
+        plan = make_plan(bundle=self.bundle, refine=self.refine, device=self.device)
         if "weights_sha256" in data:
-            hashes[self.weights_name] = data["weights_sha256"]
-        result = replace(
-            aligned,
-            mapping=mapping,
-            method=self.method,
-            quality=assess(scan, aligned.atlas, mapping, data.get("findings", {}).get("tissues")),
-            settings=aligned.settings | {"refine": self.refine, "device": self.device},
-            seconds=seconds,
-            weight_hashes=hashes,
-        )
-        return {**data, "registration": result, "labels": as_volume(result.labels, scan.grid, data["scan"])}
+            ran = replace(plan.options.models[self.role], sha256=data["weights_sha256"])
+            plan = plan.with_models({self.role: ran})
+        plan = plan.with_models(data["models"])
+        found = data.get("segmentation") or pipeline.segment(visit, plan, start)
+        result = pipeline.finish(visit, plan, start, found, data[self.key], Stopwatch())
+        assert result.labels is not None
+        labels = as_volume(result.labels, visit.scan.grid, data["scan"])
+        return {**data, "registration": result, "labels": labels}
 
 
-def working_scan(item: Item, key: Hashable = "scan") -> Scan:
-    """A key's voxels, with what the reader knew of how they were acquired."""
-    return _with_voxels(item["registration"].scan, weighted_scan(item, key))
+def visit_of(item: Item, key: Hashable = "scan") -> Visit:
+    """The item's visit, in which a key's voxels are those to be registered."""
+    return replace(item["visit"], working=_with_voxels(item["visit"].scan, weighted_scan(item, key)))
 
 
 def _loaded_scan(item: Item, key: Hashable) -> Scan:

@@ -5,8 +5,10 @@ import numpy as np
 from clinmorph.atlas import Atlas
 from clinmorph.geometry import Grid, Mapping, Scan
 from clinmorph.geometry.grid import homogeneous, transform_points
+from clinmorph.plan import Plan
 from clinmorph.results.quality import Quality
 from clinmorph.results.registration import Registration
+from clinmorph.visit import Visit
 
 ATLAS_GRID = Grid.centred((44, 52, 40), 2.0)
 ORIGIN_MM = np.array([400.0, -120.0, 60.0])
@@ -30,7 +32,7 @@ def image_of(labels):
 def make_atlas():
     labels = labels_at(ATLAS_GRID.points_mm())
     tissues = np.zeros((*labels.shape, 16), np.uint8)
-    return Atlas(Scan(image_of(labels), ATLAS_GRID), labels, {51: "Right ventricle"}, tissues)
+    return Atlas(Scan(image_of(labels), ATLAS_GRID), labels, {51: "Right ventricle"}, tissues=tissues)
 
 
 def make_scan(grid=None):
@@ -46,5 +48,9 @@ def affine_off_by(error_mm):
 def registration_of(scan, atlas, matrix=TRUE_AFFINE, status="ok", reasons=(), method="affine"):
     mapping = Mapping.from_affine(matrix)
     return Registration(
-        scan, atlas, mapping, mapping, method, Quality(status, reasons, 0.5, 0.5, None, 1.0, 0.0, 0.0)
+        Visit(scan, scan),
+        Plan(atlas, method),
+        mapping,
+        mapping,
+        Quality(status, reasons, 0.5, 0.5, None, 1.0, 0.0, 0.0),
     )

@@ -18,7 +18,6 @@ from clinmorph.atlas.labels import VENTRICLE_IDS
 from clinmorph.geometry import Grid, Scan
 from clinmorph.geometry.grid import homogeneous
 from clinmorph.io import write_image
-from clinmorph.results import report as scan_report
 
 CONTRACT = {
     *(
@@ -66,7 +65,7 @@ def test_every_file_of_the_contract_is_written(case):
     result = json.loads((out / "result.json").read_text())
     assert (result["format_version"], result["method"], result["quality"]["status"]) == (1, "auto", "ok")
     assert len(result["weights_sha256"]["tissue"]) == 64
-    assert {"affine", "network", "refinement"} <= result["seconds"].keys()
+    assert {"affine alignment", "segmentation", "deformation"} <= result["seconds"].keys()
     for name, like in (("labels", path), ("confidence", result["atlas"]["labels"])):
         np.testing.assert_allclose(nib.load(out / f"{name}.nii.gz").affine, nib.load(like).affine, atol=1e-4)
     assert ventricle_dice(voxels(out / "labels.nii.gz"), truth) > 0.85
@@ -117,7 +116,7 @@ def test_the_command_in_a_new_process_agrees_with_the_library_and_never_imports_
     imported = {line.split("|")[-1].strip().split(".")[0] for line in log.splitlines()}
     assert "onnxruntime" in imported and "torch" not in imported
     assert ventricle_dice(voxels(tmp_path / "labels.nii.gz"), voxels(case[2] / "labels.nii.gz")) > 0.99
-    assert "torch" in json.loads((tmp_path / "result.json").read_text())["versions"]
+    assert "onnxruntime" in json.loads((tmp_path / "result.json").read_text())["versions"]
 
 
 def test_apply_moves_images_and_labels_as_register_did(case, run_cli, tmp_path):
@@ -233,7 +232,7 @@ def test_a_failure_while_writing_keeps_the_earlier_result(case, tmp_path, monkey
 
     earlier = shutil.copytree(case[2], tmp_path / "earlier")
     registration = clinmorph.register(case[0], method="affine")
-    monkeypatch.setattr(scan_report, "write_report", full_disk)
+    monkeypatch.setattr("clinmorph.results.saving.write_report", full_disk)
     for folder in (earlier, tmp_path / "new"):
         with pytest.raises(OSError, match="No space"):
             registration.save(folder)

@@ -1,5 +1,5 @@
 """The atlas that scans are registered to."""
 
-from clinmorph.atlas.model import Atlas, load_atlas
+from clinmorph.atlas.model import Atlas, Target, load_atlas
 
-__all__ = ["Atlas", "load_atlas"]
+__all__ = ["Atlas", "Target", "load_atlas"]

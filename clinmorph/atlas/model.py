@@ -1,11 +1,11 @@
-"""The Atlas value, and its folder on disk."""
+"""What a scan is registered to, and an atlas's folder on disk."""
 
 import json
 import os
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import nibabel as nib
 import numpy as np
@@ -31,40 +31,49 @@ NETWORK_GRID = Grid.centred((80, 96, 80), 2.0, (0.0, -18.0, 8.0))
 
 
 @dataclass(frozen=True, eq=False)
-class Atlas:
-    """What a scan is registered to: a built atlas, or any image, with labels or without.
-
-    Attributes:
-        image: the whole head, skull included.
-        labels: integer ids on the image's grid.
-        tissues: for a built atlas, uint8 probabilities (255 is certain) of shape (*grid.shape, 16),
-            in the order of `clinmorph.atlas.labels.TISSUES`.
-    """
+class Target:
+    """What a scan is registered to: any image, with integer `labels` on its grid or without."""
 
     image: Scan
     labels: np.ndarray | None = None
     label_names: dict[int, str] = field(default_factory=dict)
-    tissues: np.ndarray | None = None
     image_path: Path | None = None
     labels_path: Path | None = None
+
+    #: What messages and pages call it, and the part of it that is to be aligned.
+    noun: ClassVar[str] = "target"
+    subject: ClassVar[str] = "target"
 
     @property
     def grid(self) -> Grid:
         return self.image.grid
 
+    def labels_on(self, grid: Grid, mapping: Mapping) -> np.ndarray:
+        """The labels on another grid. `mapping` takes its points to the target's."""
+        assert self.labels is not None
+        return resample_labels(self.labels, self.grid, grid, mapping)
+
+
+@dataclass(frozen=True, eq=False)
+class Atlas(Target):
+    """A whole head whose brain is labelled, as `clinmorph atlas build` makes it.
+
+    Attributes:
+        tissues: uint8 probabilities (255 is certain) of shape (*grid.shape, 16), in the order of `TISSUES`.
+    """
+
+    labels: np.ndarray
+    tissues: np.ndarray = field(kw_only=True)
+
+    noun: ClassVar[str] = "atlas"
+    subject: ClassVar[str] = "brain"
+
     @cached_property
-    def brain(self) -> np.ndarray | None:
-        """Where the brain is. Only a built atlas knows: a user's labels may mark anything."""
-        return None if self.tissues is None or self.labels is None else self.labels > 0
+    def brain(self) -> np.ndarray:
+        return self.labels > 0
 
     def labels_on(self, grid: Grid, mapping: Mapping) -> np.ndarray:
-        """The labels on another grid. `mapping` takes its points to the atlas's.
-
-        A built atlas's probabilities place the borders more finely than its voxels do.
-        """
-        assert self.labels is not None
-        if self.tissues is None:
-            return resample_labels(self.labels, self.grid, grid, mapping)
+        """The probabilities place the borders more finely than the voxels do."""
         classes = tissue_classes(np.arange(256))
         return resample_likeliest_labels(self.labels, self.tissues, classes, self.grid, grid, mapping)
 
@@ -75,7 +84,6 @@ def load_atlas(folder: str | os.PathLike[str] | None = None) -> Atlas:
 
 
 def save_atlas(atlas: Atlas, folder: str | os.PathLike[str], provenance: dict[str, Any]) -> None:
-    assert atlas.labels is not None and atlas.tissues is not None
     manifest = {
         "format_version": FORMAT_VERSION,
         **provenance,

@@ -168,7 +168,6 @@ def _why_not_in_brain(points_mm: np.ndarray, volume_ml: float, space: Space) -> 
 @cache
 def _blurred_brain() -> tuple[np.ndarray, Grid]:
     atlas = load_atlas()
-    assert atlas.brain is not None
     return shrink(atlas.brain, atlas.grid, 3.0, sigma_mm=5.0)
 
 

@@ -10,7 +10,7 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from clinmorph.atlas.model import SHIPPED_FOLDER, Atlas, load_atlas
+from clinmorph.atlas.model import SHIPPED_FOLDER, Atlas, Target, load_atlas
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping
 from clinmorph.geometry.grid import homogeneous
@@ -58,9 +58,9 @@ def load_space(name: str) -> Space:
     return Space(name, space_grid(name), read_link(LINK_FOLDER / f"{name}.npz"))
 
 
-def is_shipped_atlas(atlas: Atlas) -> bool:
+def is_shipped_atlas(atlas: Target) -> bool:
     """Whether the links apply: to the shipped atlas or a copy of its folder, and to no `--to` target."""
-    if atlas.tissues is None:
+    if not isinstance(atlas, Atlas):
         return False
     shipped = load_atlas()
     return atlas is shipped or (

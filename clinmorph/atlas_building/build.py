@@ -106,7 +106,6 @@ def with_thin_horns(atlas: Atlas) -> Atlas:
     The ventricle's probability is divided by its highest value nearby, so that a faint ridge counts as
     a whole horn. Without this the temporal horns keep a quarter of their volume.
     """
-    assert atlas.tissues is not None and atlas.labels is not None
     index = TISSUES.index("lateral ventricle")
     before = atlas.tissues[..., index] / np.float32(255)
     after = before / np.maximum(ndimage.maximum_filter(before, 5), _FAINTEST_RIDGE)

@@ -13,12 +13,12 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
+from clinmorph.api import register
 from clinmorph.atlas.spaces import LINK_FOLDER, LINK_GRID, SPACES, read_link, space_grid, write_link
 from clinmorph.errors import InputError, RegistrationError
 from clinmorph.geometry import Mapping, Scan
 from clinmorph.io import read_scan
 from clinmorph.io.atomic import whole_file
-from clinmorph.pipeline import register
 from clinmorph.simulate import simulate_scan
 
 _TEMPLATES = {

@@ -8,7 +8,7 @@ import typer
 from clinmorph.cli.progress import shown_progress
 from clinmorph.errors import RegistrationError
 from clinmorph.runtime.input_warnings import print_warning
-from clinmorph.runtime.stopwatch import timed
+from clinmorph.runtime.stopwatch import Stopwatch
 
 if TYPE_CHECKING:
     from clinmorph.results.registration import Registration
@@ -18,10 +18,10 @@ def register_one(
     scan: Path, output: Path, threads: int | None = None, bids: bool = False, **arguments: Any
 ) -> "Registration":
     """`arguments` go to `clinmorph.register`. A failed result is written too, so that it can be looked at."""
-    seconds: dict[str, float] = {}
-    with timed(seconds, "imports"):
+    watch = Stopwatch()
+    with watch.stage("imports"):
+        from clinmorph.api import register
         from clinmorph.io.atomic import check_output_folder
-        from clinmorph.pipeline import register
         from clinmorph.runtime.parallel import set_thread_count
 
     check_output_folder(output)
@@ -33,7 +33,7 @@ def register_one(
         set_thread_count(threads)
     with shown_progress() as progress:
         registration = register(scan, progress=progress, **arguments)
-        registration.seconds.update(seconds)
+        registration.seconds.update(watch.seconds)
         progress("writing", 0.0)
         registration.save(output, bids=bids)
     for warning in registration.warnings:

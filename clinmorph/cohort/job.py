@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from clinmorph import pipeline
+from clinmorph import api
 from clinmorph.atlas import Atlas
 from clinmorph.cohort import records
 from clinmorph.cohort.outcome import Outcome
@@ -101,7 +101,7 @@ def _register(job: Job) -> Outcome:
         for name in (RESULT, *files_in(job.folder), records.THUMBNAIL, records.RECORD):
             (job.folder / name).unlink(missing_ok=True)
     bids.withdraw(job.folder.parent, job.folder.name)
-    registration = pipeline.register(**_arguments(job, atlas))
+    registration = api.register(**_arguments(job, atlas))
     picture = thumbnail(registration)
     registration.save(job.folder)
     with whole_file(job.folder / records.THUMBNAIL) as partial:

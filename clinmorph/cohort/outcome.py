@@ -55,7 +55,7 @@ class Outcome:
             fit=quality["fit"],
             lesions_ml=(result["lesions"] or {}).get("volume_ml_in_scan"),
             label_ids=array("q", map(int, volumes_ml)),
-            volumes_ml=array("d", volumes_ml.values()),
+            volumes_ml=array("d", (float("nan") if ml is None else ml for ml in volumes_ml.values())),
             brain_ml=result.get("brain_ml"),
             intracranial_ml=result.get("intracranial_ml"),
         )

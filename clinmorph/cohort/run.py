@@ -19,7 +19,7 @@ from clinmorph.cohort.settings import check_settings, load_once
 from clinmorph.cohort.summary import write_summary
 from clinmorph.errors import InputError
 from clinmorph.io.cohorts import Case, list_cohorts
-from clinmorph.methods.table import choose_method
+from clinmorph.plan import choose_method
 from clinmorph.runtime.input_warnings import print_warning
 from clinmorph.runtime.parallel import available_cores, set_thread_count
 

@@ -14,11 +14,10 @@ from clinmorph.atlas import Atlas, load_atlas
 from clinmorph.atlas.model import SHIPPED_FOLDER as SHIPPED_ATLAS
 from clinmorph.atlas.spaces import LINK_FOLDER
 from clinmorph.errors import InputError
+from clinmorph.io import Input
 from clinmorph.io.formats import files_of, files_under
-from clinmorph.methods.table import METHODS, choose_method
-from clinmorph.results.study import choose_parcellations, choose_spaces, require_link
-from clinmorph.results.target import choose_target
-from clinmorph.results.visit import as_list
+from clinmorph.methods.table import METHODS
+from clinmorph.plan import SEGMENTERS, choose_method, make_plan
 from clinmorph.zoo import catalogue, find_bundle, load_network
 
 if TYPE_CHECKING:
@@ -57,11 +56,21 @@ def check_settings(**arguments: Any) -> Settings:
         load_network(bundle)
         if find_bundle(bundle).parent != catalogue.SHIPPED_FOLDER:
             arguments["bundle"] = find_bundle(bundle)
-    target = choose_target(arguments.get("atlas"), arguments.get("to"), arguments.get("labels"), arguments)
-    if spaces := choose_spaces(arguments.pop("space", None), target):
-        arguments["space"] = spaces
-    if sources := as_list(arguments.pop("parcellation", None)):
-        require_link("--parcellation", target)
+    to, labels = (
+        arguments.get(role)
+        and Input(
+            arguments[role],
+            arguments.get(f"{role}_series"),
+            arguments.get(f"{role}_volume"),
+            f"--{role}-{{}}",
+        )
+        for role in ("to", "labels")
+    )
+    spaces, sources = arguments.pop("space", ()), arguments.pop("parcellation", ())
+    plan = make_plan(to=to, labels=labels, atlas=arguments.get("atlas"), spaces=spaces, parcellations=sources)
+    if spaces:
+        arguments["space"] = plan.spaces
+    if sources:
         arguments["parcellation"] = [one if one == "arterial" else os.path.abspath(one) for one in sources]
     return Settings(_digest(arguments), arguments)
 
@@ -96,7 +105,7 @@ def _digest(arguments: dict[str, Any]) -> str:
         described["parcellation"] = [(one.name, one.files) for one in _parcellations(arguments)]
     if "to" not in arguments:
         described["atlas"] = content_digest(files_under(arguments.get("atlas", SHIPPED_ATLAS)))
-    bundles = [described.pop("bundle", None), *METHODS[arguments["method"]].bundles]
+    bundles = [described.pop("bundle", None), *SEGMENTERS, *METHODS[arguments["method"]].bundles]
     described["weights"] = [_bundle_digest(bundle) for bundle in bundles if bundle is not None]
     text = json.dumps(described, sort_keys=True, default=_path_digest)
     return hashlib.sha256(text.encode()).hexdigest()
@@ -109,7 +118,7 @@ def _uses_links(arguments: dict[str, Any]) -> bool:
 def _parcellations(arguments: dict[str, Any]) -> tuple["Parcellation", ...]:
     if "parcellation" not in arguments:
         return ()
-    return choose_parcellations(arguments["parcellation"], arguments.get("space", ()), load_atlas())
+    return make_plan(spaces=arguments.get("space", ()), parcellations=arguments["parcellation"]).parcellations
 
 
 def _path_digest(path: Path) -> str:

@@ -1,5 +1,6 @@
 """summary.csv and index.html."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -47,6 +48,9 @@ def _row(case: Case, outcome: Outcome, volume_columns: dict[int, str]) -> dict[s
     }
     if outcome.is_usable:
         row |= {"brain_ml": outcome.brain_ml, "intracranial_ml": outcome.intracranial_ml}
-        volumes_ml = dict(zip(outcome.label_ids, outcome.volumes_ml, strict=True))
+        volumes_ml = {
+            i: None if math.isnan(ml) else ml
+            for i, ml in zip(outcome.label_ids, outcome.volumes_ml, strict=True)
+        }
         row |= {column: volumes_ml.get(label, 0) for label, column in volume_columns.items()}
     return row

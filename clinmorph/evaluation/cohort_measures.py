@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
-from clinmorph.atlas import Atlas, load_atlas
+from clinmorph.atlas import Atlas, Target, load_atlas
 from clinmorph.errors import InputError
 from clinmorph.evaluation.averages import Averages
 from clinmorph.evaluation.registered import Registered, atlas_of, load_registered
@@ -63,7 +63,7 @@ class Evaluation:
         """`truths` keeps this scan's truth from one method to the next."""
         atlas, source, truth = self.atlases[method], self.sources[method][name], None
         if name in self.cases:
-            anatomical = atlas.brain is not None
+            anatomical = isinstance(atlas, Atlas)
             if anatomical not in truths:
                 truths[anatomical] = read_truth(self.cases[name], anatomical, partial(self._warn, name))
             truth = truths[anatomical]
@@ -124,11 +124,11 @@ def _some(ids: list[str]) -> str:
     return ", ".join(ids[:8]) + (f" and {len(ids) - 8} more" if len(ids) > 8 else "")
 
 
-def _atlases(sources: Sources, folder: Path | None) -> dict[str, Atlas]:
+def _atlases(sources: Sources, folder: Path | None) -> dict[str, Target]:
     """Each method's atlas. Another tool is taken to have used the same one as the first of ours."""
     if folder is not None:
         return dict.fromkeys(sources, load_atlas(folder))
-    atlases: dict[str, Atlas] = {}
+    atlases: dict[str, Target] = {}
     for method, by_id in sources.items():
         for result in filter(None, (source.folder for source in by_id.values())):
             atlas = atlas_of(result)

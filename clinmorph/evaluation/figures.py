@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from clinmorph.atlas import Atlas
+from clinmorph.atlas import Target
 from clinmorph.evaluation.outlines import FOUND_COLOUR, TRUE_COLOUR, Strip
 from clinmorph.geometry import resample
 from clinmorph.pictures.drawing import Grey
@@ -102,7 +102,7 @@ def outline_rows(strips: Mapping[str, Strip], has_truth: bool) -> Figure:
     return figure
 
 
-def atlas_maps(maps: Mapping[str, tuple[Atlas, np.ndarray]], title: str, heat: bool) -> Figure:
+def atlas_maps(maps: Mapping[str, tuple[Target, np.ndarray]], title: str, heat: bool) -> Figure:
     """Three planes of each method's map, from 0 to 1. A heat map lies over the atlas."""
     figure = Figure(figsize=(10, 3.1 * len(maps)), layout="constrained")
     rows, colours = figure.subplots(len(maps), 3, squeeze=False), "plasma" if heat else "gray"

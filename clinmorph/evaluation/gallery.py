@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.figure import Figure
 
+from clinmorph.atlas import Atlas
 from clinmorph.atlas.structures import VENTRICLES, number_structures
 from clinmorph.evaluation import figures
 from clinmorph.evaluation.cohort_measures import Evaluation
@@ -78,7 +79,7 @@ def _strips(evaluation: Evaluation, method: str, ranking: Measure) -> dict[str, 
             strip = outline_strip(truth.scan, scored[0].found, scored[0].truth)
         else:
             atlas, outlines = result.atlas, result.atlas.labels
-            if atlas.brain is not None and outlines is not None:
+            if isinstance(atlas, Atlas) and outlines is not None:
                 outlines = atlas.brain + number_structures(outlines, VENTRICLES)
             strip = outline_strip(Scan(result.scan_in_atlas, atlas.grid), outlines, None)
         strips[f"{role}: {ids[place]}. {ranking.title} {scores[ids[place]]:.3f}"] = strip

@@ -3,20 +3,21 @@
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from clinmorph.atlas import Atlas, load_atlas
+from clinmorph.atlas import Target, load_atlas
 from clinmorph.atlas.model import MANIFEST, SHIPPED_FOLDER
 from clinmorph.errors import InputError
 from clinmorph.evaluation.other_tools import Transforms, read_transforms
 from clinmorph.evaluation.sources import Source
 from clinmorph.geometry import Grid, Scan
-from clinmorph.io import read_labels
+from clinmorph.io import Input, read_labels
 from clinmorph.io.images import read_image
 from clinmorph.io.transforms import read_field
+from clinmorph.plan import read_target
 from clinmorph.results.folder import read_result
-from clinmorph.results.target import TARGET_CHOICES, read_target
 from clinmorph.runtime.input_warnings import ignore
 
 
@@ -24,7 +25,7 @@ from clinmorph.runtime.input_warnings import ignore
 class Registered:
     """`labels` lie on `scan_grid`; the images lie on the atlas's."""
 
-    atlas: Atlas
+    atlas: Target
     status: str
     scan_grid: Grid
     transforms: Transforms
@@ -34,7 +35,7 @@ class Registered:
     lesions_in_atlas: np.ndarray | None = None
 
 
-def load_registered(source: Source, scan: Scan | None, atlas: Atlas) -> Registered:
+def load_registered(source: Source, scan: Scan | None, atlas: Target) -> Registered:
     if source.folder is None:
         assert scan is not None
         transforms = read_transforms(source.transforms, scan.grid, atlas.grid)
@@ -65,7 +66,7 @@ def load_registered(source: Source, scan: Scan | None, atlas: Atlas) -> Register
     )
 
 
-def atlas_of(folder: Path) -> Atlas:
+def atlas_of(folder: Path) -> Target:
     """The atlas, or the image of `--to`, that a result names."""
     result = read_result(folder)
     paths, settings = result["atlas"], result.get("settings", {})
@@ -76,11 +77,17 @@ def atlas_of(folder: Path) -> Atlas:
         raise InputError(
             f"{folder} was registered to {paths['image'] or 'an image in memory'}, which is not there."
         )
-    return _read_atlas(image, paths["labels"], tuple((name, settings.get(name)) for name in TARGET_CHOICES))
+    return _read_atlas(image, paths["labels"], tuple(settings.items()))
 
 
 @lru_cache(maxsize=2)
-def _read_atlas(image: Path, labels: str | None, choices: tuple[tuple[str, str | int | None], ...]) -> Atlas:
+def _read_atlas(image: Path, labels: str | None, choices: tuple[tuple[str, Any], ...]) -> Target:
     if (image.parent / MANIFEST).is_file() and labels == str(image.with_name("labels.nii.gz")):
         return load_atlas(None if image.parent == SHIPPED_FOLDER else image.parent)
-    return read_target(image, labels, dict(choices), "a new registration's {role}_{{}}")
+    chosen = dict(choices)
+
+    def as_input(role: str, path: Path | str) -> Input:
+        option = f"a new registration's {role}_{{}}"
+        return Input(path, chosen.get(f"{role}_series"), chosen.get(f"{role}_volume"), option)
+
+    return read_target(as_input("to", image), as_input("labels", labels) if labels else None)

@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from clinmorph.atlas import Atlas
+from clinmorph.atlas import Atlas, Target
 from clinmorph.atlas.labels import VENTRICLE_IDS
 from clinmorph.atlas.structures import BRAIN_STRUCTURES, VENTRICLES, number_structures
 from clinmorph.evaluation import flowreg_measures as flowreg
@@ -56,7 +56,7 @@ def pairings(result: Registered, truth: Truth) -> list[Pairing]:
     """What can be scored: the truth's labels, then its ventricles. The first gives the scan's Dice."""
     if result.labels is None or result.atlas.labels is None:
         return []
-    found, anatomical = [], result.atlas.brain is not None
+    found, anatomical = [], isinstance(result.atlas, Atlas)
     if truth.labels is not None:
         structures = BRAIN_STRUCTURES
         if not anatomical:
@@ -92,13 +92,13 @@ def _overlap(result: Registered, truth: Truth) -> tuple[dict[str, float], list[s
 
 
 def _structural_integrity(
-    truth: Truth, warped: dict[str, np.ndarray], atlas: Atlas, in_view: np.ndarray
+    truth: Truth, warped: dict[str, np.ndarray], atlas: Target, in_view: np.ndarray
 ) -> dict[str, float]:
     grid, masks = truth.scan.grid, truth.masks
     before = {name: np.count_nonzero(mask) * grid.voxel_volume_mm3 for name, mask in masks.items()}
     after = {name: np.count_nonzero(mask) * atlas.grid.voxel_volume_mm3 for name, mask in warped.items()}
     values = {f"volume_ratio_{name}": float(before[name] / after[name]) for name in masks if after[name]}
-    if before.get("brain") and atlas.brain is not None:
+    if before.get("brain") and isinstance(atlas, Atlas):
         values["brain_dice"] = dice(warped["brain"], atlas.brain & in_view)
     if not after.get("brain"):
         return values
@@ -116,7 +116,7 @@ def _structural_integrity(
     return values
 
 
-def _similarity(image: np.ndarray, confidence: np.ndarray, atlas: Atlas) -> dict[str, float]:
+def _similarity(image: np.ndarray, confidence: np.ndarray, atlas: Target) -> dict[str, float]:
     acquired = confidence > 0
     pair = image[acquired], flowreg.unit_scaled(atlas.image.data)[acquired]
     weights = confidence[acquired].astype(np.float64)
@@ -127,7 +127,7 @@ def _similarity(image: np.ndarray, confidence: np.ndarray, atlas: Atlas) -> dict
         "correlation": flowreg.correlation(*pair, weights),
         "intensity_difference": flowreg.intensity_difference(*pair, weights),
     }
-    if atlas.brain is not None:
+    if isinstance(atlas, Atlas):
         values["brain_mutual_information"] = flowreg.mutual_information(
             *pair, weights * atlas.brain[acquired]
         )
@@ -137,7 +137,7 @@ def _similarity(image: np.ndarray, confidence: np.ndarray, atlas: Atlas) -> dict
 def _deformation(result: Registered, in_view: np.ndarray) -> dict[str, float]:
     """Only the directions that were stated are judged, and the worse one's folding counts."""
     atlas, to_scan, to_atlas = result.atlas, result.transforms.to_scan, result.transforms.to_atlas
-    region = in_view if atlas.brain is None else in_view & atlas.brain
+    region = in_view if not isinstance(atlas, Atlas) else in_view & atlas.brain
     found, values = [], {}
     if to_atlas is not None:
         found.append(folding_and_spread(to_atlas, atlas.grid, region))

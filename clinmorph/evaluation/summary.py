@@ -5,6 +5,7 @@ import math
 from collections import Counter
 from typing import Any
 
+from clinmorph.atlas import Atlas
 from clinmorph.evaluation import statistics
 from clinmorph.evaluation.cohort_measures import Evaluation
 from clinmorph.evaluation.flowreg_measures import intensity_difference, unit_scaled
@@ -107,7 +108,9 @@ def left_out(evaluation: Evaluation) -> dict[str, list[str]]:
             reason = "the atlas's labels and the truth have no structure in common"
         elif measure.column == "inverse_error_mm":
             reason = "only one direction of the transforms was given"
-        elif "brain" in measure.column and all(atlas.brain is None for atlas in evaluation.atlases.values()):
+        elif "brain" in measure.column and all(
+            not isinstance(atlas, Atlas) for atlas in evaluation.atlases.values()
+        ):
             reason = "the target has no brain mask"
         else:
             reason = "the masks are empty, or lie outside the atlas"

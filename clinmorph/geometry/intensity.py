@@ -7,6 +7,12 @@ from clinmorph.geometry.filters import shrink
 from clinmorph.geometry.sampling import spread_sample
 
 _SAMPLES = 50_000
+QUICK_SAMPLES = 20_000  # enough for a percentile, and quick enough for every training step
+
+
+def black_level(data: np.ndarray) -> np.float32:
+    """The intensity that every network takes for black."""
+    return np.float32(np.percentile(data.ravel()[spread_sample(data.size, QUICK_SAMPLES)], 1))
 
 
 def foreground_scaled(data: np.ndarray, where: np.ndarray | None = None) -> np.ndarray:
@@ -38,3 +44,19 @@ def white_matter_level(scan: Scan, is_white: np.ndarray) -> np.ndarray:
     weight, _ = shrink(is_white, scan.grid, 8.0, sigma_mm=20.0)
     level = (total + 0.01 * np.median(scan.data[is_white])) / (weight + 0.01)
     return resample(level, coarse, scan.grid, fill=float(level.mean()))
+
+
+def is_noise(scan: Scan) -> bool:
+    """Whether neighbouring voxels are unrelated along every axis, as in no picture of anything."""
+    step = max(1, len(scan.data) // 64)
+    for axis in range(scan.grid.ndim):
+        along = np.moveaxis(scan.data, axis, 0)
+        first, second = along[:-1:step].ravel()[::3], along[1::step].ravel()[::3]
+        if (
+            len(first) < 100
+            or first.std() == 0
+            or second.std() == 0
+            or np.corrcoef(first, second)[0, 1] > 0.15
+        ):
+            return False
+    return True

@@ -1,27 +1,21 @@
 """What every method is given besides the images."""
 
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
-
-import numpy as np
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 from clinmorph.runtime.progress import Progress, no_progress
+from clinmorph.zoo import Model
 
 
 @dataclass(frozen=True)
 class Options:
-    """What a method may be told. It reports weights' SHA-256, stages' times and versions in the dicts."""
+    """`models` are by the name of the shipped bundle whose place each takes."""
 
-    bundle: str | Path | None = None
+    models: Mapping[str, Model] = field(default_factory=dict)
     preset: str | None = None
     device: str = "cpu"
     seed: int = 0
     progress: Progress = no_progress
-    weight_hashes: dict[str, str] = field(default_factory=dict)
-    seconds: dict[str, float] = field(default_factory=dict)
-    versions: dict[str, str] = field(default_factory=dict)
-    #: The user's mask, on the scan's grid.
-    lesions: np.ndarray | None = None
-    #: Under "tissues", what the tissue network found, for the quality check.
-    findings: dict[str, Any] = field(default_factory=dict)
+
+    def shown(self, progress: Progress) -> "Options":
+        return replace(self, progress=progress)

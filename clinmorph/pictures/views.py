@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from clinmorph.atlas import Atlas
+from clinmorph.atlas import Atlas, Target
 from clinmorph.geometry import Grid, Scan
 from clinmorph.geometry.grid import homogeneous
 
@@ -62,10 +62,10 @@ def acquired_views(scan: Scan, count: int, pixels: int, focus: np.ndarray | None
     return [slice_view(scan.grid, axis, int(index), box, pixels) for index in chosen[:: 1 if rises else -1]]
 
 
-def atlas_views(atlas: Atlas, pixels: int) -> list[View]:
+def atlas_views(atlas: Target, pixels: int) -> list[View]:
     """An axial, a coronal and a sagittal slice through the brain, or the one image of a 2D target."""
     grid = atlas.grid
-    box = foreground_box(atlas.image.data if atlas.brain is None else atlas.brain.view(np.uint8))
+    box = foreground_box(atlas.image.data if not isinstance(atlas, Atlas) else atlas.brain.view(np.uint8))
     if grid.ndim == 2:
         return [slice_view(grid, None, 0, box, pixels)]
     # A little off the middle: the midline itself shows only the fissure between the hemispheres.

@@ -6,7 +6,7 @@ from clinmorph.atlas import Atlas
 from clinmorph.atlas.labels import VENTRICLE_IDS, tissue_classes
 from clinmorph.atlas.structures import BRAIN_STRUCTURES, Structures
 from clinmorph.geometry import Mapping, resample_labels
-from clinmorph.solvers.refinement.fit import Tissues
+from clinmorph.segmentation import Segmentation
 
 _SIDED = {
     "lateral ventricle": ("lateral ventricle", "inferior lateral ventricle"),
@@ -28,16 +28,15 @@ REGIONS: Structures = {
 _SLIVER_ML = 3.0
 
 
-def disagreements(tissues: Tissues, atlas: Atlas, mapping: Mapping) -> dict[str, float]:
+def disagreements(tissues: Segmentation, atlas: Atlas, mapping: Mapping) -> dict[str, float]:
     """For each region, the share of both outlines' volume that is over a pixel from the other's: 0 to 1.
 
     A lesion is no disagreement, unless the atlas's ventricle lies in it.
     """
-    assert atlas.labels is not None
     grid = tissues.grid
     ours = tissue_classes(resample_labels(atlas.labels, atlas.grid, grid, mapping))
-    found = tissues.probabilities.argmax(-1)
-    in_lesion = np.zeros(grid.shape, bool) if tissues.lesions is None else tissues.lesions > 0.5
+    found = tissues.atlas_tissues.argmax(-1)
+    in_lesion = tissues.lesions > 0.5
     is_right = mapping.displacement_mm(grid)[..., 0] + _world_x_mm(tissues) > 0
     in_plane = np.argsort(grid.spacing_mm)[:2]
     # A bit for each class, so that one dilation serves all the regions.
@@ -56,7 +55,7 @@ def disagreements(tissues: Tissues, atlas: Atlas, mapping: Mapping) -> dict[str,
     return shares
 
 
-def _world_x_mm(tissues: Tissues) -> np.ndarray:
+def _world_x_mm(tissues: Segmentation) -> np.ndarray:
     row = tissues.grid.affine[0]
     return np.asarray(
         sum(

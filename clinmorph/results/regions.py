@@ -19,13 +19,14 @@ class Region:
 
     Attributes:
         label: 0 stands for the brain and the lesions outside every region.
+        volume_ml: None if over a tenth of the region is out of view.
         lesion_share: the part of the region that is lesion, from 0 to 1.
     """
 
     parcellation: str
     label: int
     name: str
-    volume_ml: float
+    volume_ml: float | None
     lesion_ml: float | None = None
     lesion_share: float | None = None
 
@@ -48,7 +49,7 @@ def label_volumes_ml(labels: np.ndarray, voxel_volume_mm3: float) -> dict[int, f
 def region_rows(
     parcellation: str,
     names: Mapping[int, str],
-    volumes_ml: Mapping[int, float],
+    volumes_ml: Mapping[int, float | None],
     lesions_ml: Mapping[int, float] | None,
 ) -> list[Region]:
     """A row for each region that is named or measured. Label 0 has one if `lesions_ml` holds it."""
@@ -60,7 +61,7 @@ def region_rows(
             continue
         # A mask on another sequence is counted in its own voxels, and can outgrow a small region.
         lesion_ml = lesions_ml.get(label, 0.0)
-        share = lesion_ml / max(volume_ml, lesion_ml) if lesion_ml else 0.0
+        share = None if volume_ml is None else lesion_ml and lesion_ml / max(volume_ml, lesion_ml)
         rows.append(Region(parcellation, label, name, volume_ml, lesion_ml, share))
     return rows
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from clinmorph.atlas import Atlas
 from clinmorph.atlas.structures import BRAIN_STRUCTURES
 from clinmorph.geometry import Grid, Mapping, resample
 from clinmorph.pictures import drawing as pictures
@@ -14,8 +15,8 @@ from clinmorph.pictures.drawing import Grey, Regions, data_uri
 from clinmorph.pictures.pages import write_page
 from clinmorph.pictures.views import View, acquired_views, atlas_views
 from clinmorph.results.agreement import REGIONS
-from clinmorph.results.alignment import Alignment
 from clinmorph.results.regions import Region
+from clinmorph.results.registration import Registration
 
 _TEMPLATE = Path(__file__).parent / "templates" / "scan.html"
 _SLICES, _SLICE_PIXELS, _PHOTOGRAPH_PIXELS, _JACOBIAN_PIXELS = 8, 320, 640, 110
@@ -32,17 +33,16 @@ class _Panel:
     lines: str = ""
 
 
-def write_report(registration: Alignment, path: str | os.PathLike[str]) -> None:
+def write_report(registration: Registration, path: str | os.PathLike[str]) -> None:
     """Write one offline page. It names no file, since a path can name the patient."""
     scan, atlas, labels = registration.scan, registration.atlas, registration.labels
-    is_3d, anatomical = scan.grid.ndim == 3, atlas.brain is not None
-    target = "atlas" if anatomical else "target"
+    is_3d, anatomical = scan.grid.ndim == 3, isinstance(atlas, Atlas)
     pixels = _SLICE_PIXELS if is_3d else _PHOTOGRAPH_PIXELS
     grey = Grey.of(scan.data, scan.grid, labels if anatomical else None)
     views = acquired_views(scan, _SLICES, pixels, labels)
     alignment = _alignment_panels(registration, grey, views)
 
-    modes = {"chequer": "Chequerboard", "plain": "Scan", "warped": f"Warped {target}"}
+    modes = {"chequer": "Chequerboard", "plain": "Scan", "warped": f"Warped {atlas.noun}"}
     if labels is not None:
         modes = {"outlines": "Outlines", "filled": "Labels", **modes}
     volumes = registration.volumes_ml if labels is not None else {}
@@ -54,7 +54,7 @@ def write_report(registration: Alignment, path: str | os.PathLike[str]) -> None:
         assumptions=registration.warnings,
         facts=_facts(registration),
         is_3d=is_3d,
-        target=target,
+        target=atlas.noun,
         modes=modes,
         key=pictures.REGION_COLOURS if anatomical else {},
         doubts=_doubt_panels(registration, grey, pixels),
@@ -70,18 +70,18 @@ def write_report(registration: Alignment, path: str | os.PathLike[str]) -> None:
         folded_colour=pictures.FOLDED_COLOUR,
         pairs=_paired_volumes(volumes) if anatomical else [],
         volumes=[
-            (label, atlas.label_names.get(label, ""), f"{ml:.2f}" if is_3d else f"{1000 * ml:.1f}")
+            (label, atlas.label_names.get(label, ""), _size(ml, ".2f") if is_3d else _size(ml and 1000 * ml))
             for label, ml in volumes.items()
         ],
     )
 
 
-def thumbnail(registration: Alignment, pixels: int = 160) -> bytes:
+def thumbnail(registration: Registration, pixels: int = 160) -> bytes:
     """A JPEG of up to three acquired slices side by side, `pixels` high.
 
     It shows the labels' outlines, or without labels a chequerboard of the scan and the warped target.
     """
-    scan, labels, anatomical = registration.scan, registration.labels, registration.atlas.brain is not None
+    scan, labels, anatomical = registration.scan, registration.labels, isinstance(registration.atlas, Atlas)
     grey = Grey.of(scan.data, scan.grid, labels if anatomical else None)
     views = acquired_views(scan, 5, pixels, labels)
     views = views[1:4] if len(views) == 5 else views[:3]
@@ -98,16 +98,15 @@ def thumbnail(registration: Alignment, pixels: int = 160) -> bytes:
     return pictures.encode(strip)
 
 
-def _facts(registration: Alignment) -> dict[str, str]:
+def _facts(registration: Registration) -> dict[str, str]:
     grid, times = registration.scan.grid, " \N{MULTIPLICATION SIGN} "
-    quality, lesions = registration.quality, registration.drawn_lesions
-    subject = "Target" if registration.atlas.brain is None else "Brain"
+    quality, lesions = registration.quality, registration.visit.drawn
     facts = {
-        "Method": registration.method + (", refined" if registration.settings.get("refine") else ""),
+        "Method": registration.method + (", refined" if registration.plan.refine else ""),
         "Voxels" if grid.ndim == 3 else "Pixels": times.join(map(str, grid.shape)),
         "Spacing": times.join(f"{mm:.3g}" for mm in grid.spacing_mm) + " mm",
         "Fit, 0 to 1": f"{quality.fit:.2f}",
-        f"{subject} in view": f"{quality.coverage:.0%}",
+        f"{registration.atlas.subject.capitalize()} in view": f"{quality.coverage:.0%}",
         "Folded": f"{quality.folded:.2%}",
     }
     if lesions is not None and grid.ndim == 3:
@@ -121,8 +120,8 @@ def _facts(registration: Alignment) -> dict[str, str]:
     return facts
 
 
-def _alignment_panels(registration: Alignment, grey: Grey, views: list[View]) -> list[_Panel]:
-    grid, labels, anatomical = grey.grid, registration.labels, registration.atlas.brain is not None
+def _alignment_panels(registration: Registration, grey: Grey, views: list[View]) -> list[_Panel]:
+    grid, labels, anatomical = grey.grid, registration.labels, isinstance(registration.atlas, Atlas)
     warped = Grey.of(registration.atlas_in_scan, grid, labels if anatomical else None)
     regions = None if labels is None else Regions.of(labels, grid, anatomical)
     panels = []
@@ -136,7 +135,7 @@ def _alignment_panels(registration: Alignment, grey: Grey, views: list[View]) ->
     return panels
 
 
-def _doubt_panels(registration: Alignment, grey: Grey, pixels: int) -> list[_Panel]:
+def _doubt_panels(registration: Registration, grey: Grey, pixels: int) -> list[_Panel]:
     """Slices through the regions that the quality check doubts, with those alone outlined."""
     ids = [label for name in registration.quality.doubtful_regions for label in REGIONS[name]]
     if not ids or registration.labels is None:
@@ -152,9 +151,9 @@ def _doubt_panels(registration: Alignment, grey: Grey, pixels: int) -> list[_Pan
     ]
 
 
-def _lesion_panels(registration: Alignment, grey: Grey, pixels: int) -> dict[str, list[_Panel]]:
+def _lesion_panels(registration: Registration, grey: Grey, pixels: int) -> dict[str, list[_Panel]]:
     """Slices through the lesions: of the scan, and of the sequence that they were drawn on."""
-    drawn = registration.drawn_lesions
+    drawn = registration.visit.drawn
     if drawn is None or not drawn.mask.any():
         return {}
     greys = {"the scan": grey}
@@ -172,7 +171,7 @@ def _lesion_panels(registration: Alignment, grey: Grey, pixels: int) -> dict[str
     }
 
 
-def _lesion_loads(registration: Alignment) -> dict[str, list[Region]]:
+def _lesion_loads(registration: Registration) -> dict[str, list[Region]]:
     """For each parcellation, the regions with lesion, most first."""
     loads: dict[str, list[Region]] = {}
     for row in registration.regions if registration.lesions is not None else ():
@@ -181,7 +180,7 @@ def _lesion_loads(registration: Alignment) -> dict[str, list[Region]]:
     return {name: sorted(rows, key=lambda row: -(row.lesion_ml or 0)) for name, rows in loads.items()}
 
 
-def _parcellation_panels(registration: Alignment, slices: list[_Panel]) -> dict[str, list[_Panel]]:
+def _parcellation_panels(registration: Registration, slices: list[_Panel]) -> dict[str, list[_Panel]]:
     panels = {}
     for name, labels in registration.parcellations.items():
         regions = Regions.of(labels, registration.scan.grid, anatomical=False)
@@ -192,7 +191,7 @@ def _parcellation_panels(registration: Alignment, slices: list[_Panel]) -> dict[
     return panels
 
 
-def _sequence_panels(registration: Alignment, slices: list[_Panel]) -> dict[str, list[_Panel]]:
+def _sequence_panels(registration: Registration, slices: list[_Panel]) -> dict[str, list[_Panel]]:
     panels = {}
     for name in registration.sequences:
         grey = _sequence_grey(registration, name)
@@ -203,7 +202,7 @@ def _sequence_panels(registration: Alignment, slices: list[_Panel]) -> dict[str,
     return panels
 
 
-def _sequence_grey(registration: Alignment, name: str) -> Grey:
+def _sequence_grey(registration: Registration, name: str) -> Grey:
     sequence = registration.sequences[name]
     return Grey.of(sequence.image.data, sequence.aligned_grid)
 
@@ -214,10 +213,10 @@ def _no_finer_than(view: View, grid: Grid) -> View:
     return view.resized(round(max(view.shape) * shrinkage))
 
 
-def _deformation_panels(registration: Alignment, slices: list[_Panel]) -> list[_Panel]:
+def _deformation_panels(registration: Registration, slices: list[_Panel]) -> list[_Panel]:
     atlas, mapping, start = registration.atlas, registration.mapping, registration.start
     bend = start.then(mapping.inverse())
-    region = np.ones(atlas.grid.shape, np.uint8) if atlas.brain is None else atlas.brain
+    region = atlas.brain if isinstance(atlas, Atlas) else np.ones(atlas.grid.shape, np.uint8)
     panels = []
     for panel in slices:
         slab = panel.view.resized(_JACOBIAN_PIXELS, depth=3)
@@ -244,10 +243,10 @@ def _grid_lines(view: View, bend: Mapping) -> str:
     return "".join("M" + " ".join(map(str, line.ravel().tolist())) for line in lines)
 
 
-def _atlas_space_panels(registration: Alignment, grey: Grey, pixels: int) -> list[_Panel]:
+def _atlas_space_panels(registration: Registration, grey: Grey, pixels: int) -> list[_Panel]:
     atlas = registration.atlas
     moved = Grey(registration.scan_in_atlas, atlas.grid, grey.black, grey.white)
-    regions = None if atlas.labels is None else Regions.of(atlas.labels, atlas.grid, atlas.brain is not None)
+    regions = None if atlas.labels is None else Regions.of(atlas.labels, atlas.grid, isinstance(atlas, Atlas))
     panels = []
     for view in atlas_views(atlas, pixels):
         layers = {} if regions is None else {"outlines": data_uri(regions.outlined(regions.on(view)))}
@@ -255,15 +254,22 @@ def _atlas_space_panels(registration: Alignment, grey: Grey, pixels: int) -> lis
     return panels
 
 
-def _paired_volumes(volumes_ml: dict[int, float]) -> list[tuple[str, str, str, str, int]]:
+def _paired_volumes(volumes_ml: dict[int, float | None]) -> list[tuple[str, str, str, str, int]]:
     """For each structure: its name, right, left and total volume, and a bar's width in percent."""
     sides: dict[str, list[float]] = {}
     for name, ids in BRAIN_STRUCTURES.items():
         structure = name.removeprefix("right ").removeprefix("left ").capitalize()
-        sides.setdefault(structure, []).append(sum(volumes_ml.get(label, 0.0) for label in ids))
-    largest = max(map(sum, sides.values())) or 1.0
+        parts = np.array([volumes_ml.get(label, 0.0) for label in ids], float)  # None becomes NaN
+        sides.setdefault(structure, []).append(parts.sum())
+    largest = max(np.nan_to_num(list(map(sum, sides.values())))) or 1.0
     rows = []
     for structure, ml in sides.items():
-        right, left = (f"{ml[0]:.1f}", f"{ml[1]:.1f}") if len(ml) == 2 else ("", "")
-        rows.append((structure, right, left, f"{sum(ml):.1f}", round(100 * (sum(ml) / largest) ** 0.5)))
+        right, left = (_size(ml[0]), _size(ml[1])) if len(ml) == 2 else ("", "")
+        rows.append(
+            (structure, right, left, _size(sum(ml)), round(100 * (np.nan_to_num(sum(ml)) / largest) ** 0.5))
+        )
     return rows
+
+
+def _size(value: float | None, form: str = ".1f") -> str:
+    return "out of view" if value is None or np.isnan(value) else format(value, form)

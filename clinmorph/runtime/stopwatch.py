@@ -3,12 +3,21 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from clinmorph.runtime.progress import Progress, no_progress
 
 
-@contextmanager
-def timed(seconds: dict[str, float], stage: str) -> Iterator[None]:
-    """Add the block's wall-clock time to `seconds[stage]`, less what stages inside it have claimed."""
-    started, claimed = time.perf_counter(), sum(seconds.values())
-    yield
-    inner = sum(seconds.values()) - claimed
-    seconds[stage] = seconds.get(stage, 0.0) + time.perf_counter() - started - inner
+@dataclass(frozen=True)
+class Stopwatch:
+    """Announces each stage of a job, and keeps its wall-clock time."""
+
+    progress: Progress = no_progress
+    seconds: dict[str, float] = field(default_factory=dict)
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        self.progress(name, 0.0)
+        started = time.perf_counter()
+        yield
+        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - started

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from clinmorph.atlas import Atlas
+from clinmorph.atlas import Atlas, Target
 from clinmorph.errors import InputError, RegistrationError
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.filters import filter_axes, gaussian_rows, shrink, smooth
@@ -85,11 +85,11 @@ class Pair:
         return self.region if grid is self.grid else resample(self.region, self.grid, grid, fill=1) > 0.5
 
 
-def make_pair(scan: Scan, atlas: Atlas, start: Mapping, most_voxels: int, widest_mm: float = np.inf) -> Pair:
+def make_pair(scan: Scan, atlas: Target, start: Mapping, most_voxels: int, widest_mm: float = np.inf) -> Pair:
     """Work at the target's finest spacing or at `widest_mm`, if `most_voxels` allows."""
     grid = _working_grid(atlas, most_voxels, widest_mm)
     target, brain, region = atlas.image, None, np.ones(grid.shape, bool)
-    if atlas.brain is not None:
+    if isinstance(atlas, Atlas):
         views = views_of(atlas)
         target = Scan(*views.image(atlas.grid.spacing_mm.min(), views.is_stripped(scan, start)))
         brain, region = resample(atlas.brain, atlas.grid, grid), resample(*views.nearness, grid) > _NEAR_BRAIN
@@ -118,9 +118,9 @@ def field_mapping(grid: Grid, vectors_voxels: np.ndarray, working_grid: Grid) ->
     return Mapping.from_displacement(grid, vectors_voxels @ to_mm)
 
 
-def _working_grid(atlas: Atlas, most_voxels: int, widest_mm: float) -> Grid:
+def _working_grid(atlas: Target, most_voxels: int, widest_mm: float) -> Grid:
     grid = atlas.grid
-    if atlas.brain is not None:
+    if isinstance(atlas, Atlas):
         margins = np.ceil(_BRAIN_MARGIN_MM / grid.spacing_mm).astype(int)
         ends = zip(np.nonzero(atlas.brain), margins, strict=True)
         grid = grid.cropped([slice(max(at.min() - more, 0), at.max() + more + 1) for at, more in ends])

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from clinmorph.errors import InputError
+from clinmorph.zoo.migration import completed_settings
 from clinmorph.zoo.models import MODELS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 METADATA = "configs/metadata.json"
 INFERENCE = "configs/inference.json"
 TRAIN = "configs/train.json"
@@ -109,6 +110,10 @@ def read_metadata(bundle: BundleSource) -> dict[str, Any]:
         )
     if not isinstance(ours.get("settings"), dict):
         raise InputError(f"{path} has no clinmorph.settings.")
+    try:
+        ours["settings"] = completed_settings(metadata)
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{path} does not describe its network's output: {error!r}.") from error
     return metadata
 
 

@@ -5,9 +5,7 @@ from __future__ import annotations
 import hashlib
 import io
 import json
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Mapping
 from functools import lru_cache
 from importlib import import_module
 from pathlib import Path
@@ -16,12 +14,9 @@ from typing import TYPE_CHECKING, Any
 from clinmorph.errors import InputError
 from clinmorph.zoo.catalogue import INFERENCE, WEIGHTS, BundleSource, find_bundle, read_json, read_metadata
 from clinmorph.zoo.models import MODELS
-from clinmorph.zoo.weights import file_sha256, weights_sha256
 
 if TYPE_CHECKING:
     from torch import nn
-
-_substitute: ContextVar[tuple[Path, nn.Module, str] | None] = ContextVar("substitute", default=None)
 
 
 def load_network(
@@ -47,32 +42,7 @@ def load_network(
         raise InputError(f"{folder / WEIGHTS} cannot be read: {error.strerror}.") from error
     stamp = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
     network, sha256 = _load(folder, held, definition, str(device), stamp)
-    substitute = _substitute.get()
-    if substitute and substitute[0] == folder:
-        _, network, sha256 = substitute
     return network, metadata, sha256
-
-
-@contextmanager
-def substituted(bundle: BundleSource, network: nn.Module) -> Iterator[None]:
-    """Have `load_network(bundle)` return `network`, which a MONAI workflow built, and its weights' hash."""
-    folder = find_bundle(bundle)
-    token = _substitute.set((folder, network, weights_sha256(network, folder / WEIGHTS)))
-    try:
-        yield
-    finally:
-        _substitute.reset(token)
-
-
-def is_replaced(folder: Path) -> bool:
-    """Whether a substitute would do anything that the bundle's own files do not."""
-    substitute = _substitute.get()
-    if not substitute or substitute[0] != folder:
-        return False
-    _, network, sha256 = substitute
-    is_hooked = any(part._forward_hooks or part._forward_pre_hooks for part in network.modules())
-    is_ours = type(network).__module__.startswith("clinmorph.networks.")
-    return is_hooked or not is_ours or sha256 != file_sha256(folder / WEIGHTS)
 
 
 def build_network(model: str, definition: Any, source: object) -> nn.Module:

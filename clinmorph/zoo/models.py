@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Model:
+class Kind:
     """The method that uses a kind of model, the one class that it may build, and what its tensors mean."""
 
     method: str
@@ -12,7 +12,9 @@ class Model:
     task: str
     inputs: str
     outputs: str
-    references: tuple[str, ...]
+    references: tuple[str, ...] = ()
+    #: The shipped bundle whose place it takes in that method. The default is the one of its own name.
+    replaces: str | None = None
     #: The channels, for a network that has no attributes of these names.
     input_names: tuple[str, ...] = ()
     output_names: tuple[str, ...] = ()
@@ -38,7 +40,7 @@ _U_NET_INPUTS = "scan", "atlas", "confidence of the scan", "confidence of the at
 _DISPLACEMENTS = tuple(f"displacement {way}, in mm" for way in ("to the right", "forwards", "upwards"))
 
 MODELS = {
-    "sparsevm": Model(
+    "sparsevm": Kind(
         method="sparsevm",
         network="clinmorph.networks.voxelmorph.VoxelMorph",
         task="Deformable registration of thick-slice brain MRI to an atlas",
@@ -48,7 +50,7 @@ MODELS = {
         input_names=_U_NET_INPUTS,
         output_names=_DISPLACEMENTS,
     ),
-    "voxelmorph": Model(
+    "voxelmorph": Kind(
         method="voxelmorph",
         network="clinmorph.networks.voxelmorph.VoxelMorph",
         task="Deformable registration of brain MRI to an atlas",
@@ -58,7 +60,7 @@ MODELS = {
         input_names=_U_NET_INPUTS,
         output_names=_DISPLACEMENTS,
     ),
-    "flowreg_a": Model(
+    "flowreg_a": Kind(
         method="flowreg",
         network="clinmorph.networks.flowreg.FlowRegA",
         task="Affine registration of brain MRI to an atlas",
@@ -69,7 +71,7 @@ MODELS = {
         output_names=tuple(f"{row} by {by}" for row in "xyz" for by in ("x", "y", "z", "translation")),
         output_form=("tuples", "magnitude"),
     ),
-    "flowreg_o": Model(
+    "flowreg_o": Kind(
         method="flowreg",
         network="clinmorph.networks.flowreg.FlowRegO",
         task="Slice-wise deformable registration of brain MRI to an atlas",
@@ -79,13 +81,12 @@ MODELS = {
         input_names=("atlas", "scan"),
         output_names=("flow to the right, in pixels", "flow forwards, in pixels"),
     ),
-    "tissue": Model(
+    "tissue": Kind(
         method="auto",
         network="clinmorph.networks.tissue.TissueNet",
         task="Tissue classification of brain MRI slices, to guide registration to an atlas",
         inputs="A slice of the scan with its neighbours, and the aligned atlas's tissue probabilities",
-        outputs="A score for each class of clinmorph.atlas.labels.TISSUES",
-        references=(),
+        outputs="A score for each class of clinmorph.settings.classes",
         input_range=(),
         output_form=("image", "labels"),
     ),

@@ -1,9 +1,8 @@
-"""The configs through which MONAI's own tools run and train a bundle.
-
-Bundles in users' hands hold them, so every class and argument named here has to stay.
-"""
+"""The configs through which MONAI's own tools run and train a bundle."""
 
 from typing import Any
+
+from clinmorph.zoo.models import MODELS
 
 Config = dict[str, Any]
 
@@ -14,10 +13,10 @@ _BUNDLE = {"bundle_root": "@bundle_root"}
 def inference_config(network_def: Config, metadata: Config) -> Config:
     """Register every scan of `dataset_dir`, and write what `clinmorph register` writes, a folder a scan."""
     model = metadata["clinmorph"]["model"]
-    before, inferer, after = _NETWORK_STEPS[model](metadata)
+    before, inferer, after = _NETWORK_STEPS.get(model, _whole_method)(metadata)
     preprocessing = [
         _ours("registration.LoadScand", keys="image"),
-        _ours("registration.AlignToAtlasd", keys="image", rigid=model.startswith("flowreg")),
+        _ours("registration.AlignToAtlasd", keys="image", rigid=MODELS[model].method == "flowreg"),
         *before,
     ]
     postprocessing = [
@@ -152,8 +151,8 @@ def _flowreg_o_steps(metadata: Config) -> Steps:
     return before, inferer, [_ours("network_io.FlowsToMappingd", keys="pred", **_BUNDLE)]
 
 
-def _tissue_steps(metadata: Config) -> Steps:
-    """Its network only guides an optimisation, so the inferer runs the whole method."""
+def _whole_method(metadata: Config) -> Steps:
+    """The inferer runs the bundle's method with the workflow's network, which suits any kind of model."""
     inferer = _ours("bundle_inference.MethodInferer", **_BUNDLE)
     return [], inferer, [{"_target_": "CopyItemsd", "keys": "pred", "names": "mapping"}]
 
@@ -163,7 +162,6 @@ _NETWORK_STEPS = {
     "voxelmorph": _u_net_steps,
     "flowreg_a": _flowreg_a_steps,
     "flowreg_o": _flowreg_o_steps,
-    "tissue": _tissue_steps,
 }
 
 

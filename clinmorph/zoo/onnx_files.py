@@ -47,23 +47,21 @@ def write_onnx(folder: Path, network: nn.Module, input_shape: Sequence[int]) -> 
             dynamo=False,
         )
     model = onnx.load_from_string(exported.getvalue())
-    onnx.helper.set_model_props(model, {_SOURCE_KEY: _source(folder)[1]})
+    onnx.helper.set_model_props(
+        model, {_SOURCE_KEY: _source(folder, file_sha256(folder / catalogue.WEIGHTS))}
+    )
     (folder / catalogue.ONNX).write_bytes(model.SerializeToString())
 
 
-def onnx_session(folder: Path) -> tuple[Any, str] | None:
-    """A session and the weights' SHA-256. None if there is no ONNX file, or it is of other weights.
-
-    It runs on its caller's thread. The network is too small to share, so each thread brings its own slices.
-    """
+def onnx_session(folder: Path, sha256: str) -> Any:
+    """A session that runs on its caller's thread. None without an ONNX file of the weights with this hash."""
     path = folder / catalogue.ONNX
-    if not path.is_file() or not (folder / catalogue.WEIGHTS).is_file():
+    if not path.is_file():
         return None
-    sha256, source = _source(folder)
     status = path.stat()
     session = _session(path, (status.st_ino, status.st_size, status.st_ctime_ns))
-    is_current = session.get_modelmeta().custom_metadata_map.get(_SOURCE_KEY) == source
-    return (session, sha256) if is_current else None
+    is_current = session.get_modelmeta().custom_metadata_map.get(_SOURCE_KEY) == _source(folder, sha256)
+    return session if is_current else None
 
 
 def run_session(session: Any, image: np.ndarray, source: object, *outputs: str) -> list[np.ndarray]:
@@ -79,26 +77,25 @@ def check_onnx(folder: Path, network: nn.Module, input_shape: Sequence[int]) -> 
 
     from clinmorph.networks.tissue import WithProbabilities
 
-    path, loaded = folder / catalogue.ONNX, onnx_session(folder)
+    path, session = folder / catalogue.ONNX, onnx_session(folder, file_sha256(folder / catalogue.WEIGHTS))
     advice = "Delete it, and the bundle runs through PyTorch."
-    if loaded is None:
+    if session is None:
         raise InputError(f"{path} was made from other weights than {catalogue.WEIGHTS}. {advice}")
     # Of another batch and size than those traced, and new each time, so that no file can know the test.
     image = np.random.default_rng().random((2, input_shape[0], 40, 56), np.float32)
     with torch.no_grad():
         expected = [part.numpy() for part in WithProbabilities(network)(torch.from_numpy(image))]
-    found = run_session(loaded[0], image, path, "pred", "probabilities")
+    found = run_session(session, image, path, "pred", "probabilities")
     limits = _TOLERANCE * max(np.abs(expected[0]).max(), 1), 2
     for ours, theirs, limit in zip(expected, found, limits, strict=True):
         if theirs.shape != ours.shape or not np.abs(theirs - ours.astype(np.float32)).max() <= limit:
             raise InputError(f"{path} and {catalogue.WEIGHTS} give different results. {advice}")
 
 
-def _source(folder: Path) -> tuple[str, str]:
-    """The weights' hash, and one of the weights together with the network's definition."""
-    sha256 = file_sha256(folder / catalogue.WEIGHTS)
+def _source(folder: Path, sha256: str) -> str:
+    """One hash of the weights together with the network's definition."""
     definition = catalogue.read_json(folder / catalogue.INFERENCE).get("network_def")
-    return sha256, hashlib.sha256(json.dumps([sha256, definition], sort_keys=True).encode()).hexdigest()
+    return hashlib.sha256(json.dumps([sha256, definition], sort_keys=True).encode()).hexdigest()
 
 
 @lru_cache(maxsize=4)

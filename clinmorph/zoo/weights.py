@@ -9,6 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
+from clinmorph.errors import InputError
 from clinmorph.zoo.catalogue import WEIGHTS
 
 if TYPE_CHECKING:
@@ -44,5 +45,8 @@ def weights_sha256(network: nn.Module, checkpoint: str | os.PathLike[str] | None
 
 
 def file_sha256(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from error

@@ -14,6 +14,7 @@ from clinmorph.zoo import catalogue
 from clinmorph.zoo.card import Card, card_text, data_terms_text, licence_text
 from clinmorph.zoo.loading import build_network, set_weights
 from clinmorph.zoo.metadata import data_format, description, earlier_versions
+from clinmorph.zoo.migration import completed_settings
 from clinmorph.zoo.models import MODELS
 from clinmorph.zoo.monai_configs import inference_config, train_config
 from clinmorph.zoo.onnx_files import write_onnx
@@ -89,6 +90,7 @@ def write_bundle(
                 "settings": dict(settings or {}),
             },
         }
+        metadata["clinmorph"]["settings"] = completed_settings(metadata)
         texts = {
             catalogue.METADATA: _json_text(metadata),
             catalogue.INFERENCE: _json_text(inference_config(network_def, metadata)),
@@ -116,7 +118,8 @@ def network_definition(network: nn.Module, arguments: Mapping[str, Any] | None =
 
 
 def _json_text(content: Any) -> str:
-    return json.dumps(content, indent=2, ensure_ascii=False, default=os.fspath) + "\n"
+    """In ASCII, since MONAI reads it in the locale's encoding."""
+    return json.dumps(content, indent=2, default=os.fspath) + "\n"
 
 
 def _plain(content: Any) -> Any:

@@ -7,8 +7,8 @@ import torch
 from monai.config import KeysCollection
 
 from clinmorph.geometry.sampling import spread_sample
-from clinmorph.methods.auto.slice_stack import slices_first
 from clinmorph.runtime.parallel import kernel
+from clinmorph.segmentation.slice_stack import slices_first
 from data_prep.base import Changes, Item, SeededTransform
 from data_prep.synthesis.noise import smooth_noise, white_noise
 from data_prep.volumes import as_scan, as_volume

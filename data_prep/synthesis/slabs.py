@@ -14,7 +14,7 @@ from clinmorph.atlas.labels import VENTRICLE_IDS
 from clinmorph.atlas.model import NETWORK_GRID
 from clinmorph.geometry import Grid, Mapping, resample, resample_labels
 from clinmorph.geometry.grid import homogeneous
-from clinmorph.methods.auto.slice_stack import PIXEL_MM, slices_first
+from clinmorph.segmentation.slice_stack import PIXEL_MM, slices_first
 from clinmorph.simulate import PLANES
 from data_prep.base import Changes, Item, SeededTransform
 from data_prep.slices import checked_planes

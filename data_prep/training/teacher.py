@@ -7,19 +7,20 @@ import numpy as np
 from monai.config import KeysCollection
 from monai.transforms import MapTransform
 
+from clinmorph import pipeline
 from clinmorph.atlas import load_atlas
 from clinmorph.atlas.labels import TISSUES, VENTRICLE_IDS, tissue_classes
 from clinmorph.atlas.model import NETWORK_GRID
 from clinmorph.geometry import Grid, Mapping, Scan, resample, resample_labels
-from clinmorph.methods.auto.solve import LEVELS, find_tissues
-from clinmorph.methods.auto.ventricles import corrected_for_contrast
-from clinmorph.methods.options import Options
+from clinmorph.plan import make_plan
+from clinmorph.segmentation import Segmentation
 from clinmorph.solvers.refinement.fit import Level, Tissues, refine, working_part
+from clinmorph.visit import Visit
 from data_prep.base import Changes, Item
 from data_prep.volumes import as_field, as_labels, as_scan, as_volume, grid_of
 
 _VOXEL_MM = 2.0
-_LATERAL, _MIDLINE = TISSUES.index("lateral ventricle"), TISSUES.index("third and fourth ventricle")
+_LATERAL, _MIDLINE = "lateral ventricle", "third and fourth ventricle"
 # No finer than a network's field can follow.
 _LEVELS = (
     Level(10, voxel_mm=4.0, steps=50, step_mm=1.5, smoothness=0.5, intensity=0, tissue=3.0),
@@ -57,13 +58,13 @@ class AddTeacherd(MapTransform):
             tissues = _one_hot(classes, grid_of(data[self.label_key]), part)
             mapping = refine(part, atlas, start, levels=_LEVELS, tissues=tissues)
         else:
-            part, tissues = find_tissues(scan, atlas, start, Options())
+            visit, plan = Visit(scan, scan), make_plan()
+            found = pipeline.segment(visit, plan, start)
+            assert found is not None
             if labels is not None:
-                shares = resample(np.isin(as_labels(labels), VENTRICLE_IDS), grid_of(labels), tissues.grid)
-                tissues = with_ventricles(tissues, shares)
-            else:
-                tissues = corrected_for_contrast(tissues, part, atlas, start)
-            mapping = refine(part, atlas, start, levels=LEVELS, tissues=tissues)
+                shares = resample(np.isin(as_labels(labels), VENTRICLE_IDS), grid_of(labels), found.grid)
+                found = with_ventricles(found, shares)
+            mapping = pipeline.deform(visit, plan, start, found)
         grid = NETWORK_GRID.with_spacing(3.0)
         changes = {
             **data,
@@ -76,20 +77,21 @@ class AddTeacherd(MapTransform):
         return changes
 
 
-def with_ventricles(tissues: Tissues, shares: np.ndarray) -> Tissues:
+def with_ventricles(found: Segmentation, shares: np.ndarray) -> Segmentation:
     """The network's tissues, corrected by each voxel's known share of ventricle."""
-    others = tissues.probabilities.astype(np.float32)
+    others = found.probabilities.astype(np.float32)
     inside = np.zeros_like(others)
     # Where the network was sure and wrong, the usual neighbour of each ventricle takes its place.
-    for ventricle, neighbour in ((_LATERAL, "white matter"), (_MIDLINE, "background")):
-        inside[..., ventricle] = others[..., ventricle] + 0.5 * (ventricle == _LATERAL)
-        others[..., TISSUES.index(neighbour)] += inside[..., ventricle] / 500
+    for name, neighbour in ((_LATERAL, "white matter"), (_MIDLINE, "background")):
+        ventricle = found.classes.index(name)
+        inside[..., ventricle] = others[..., ventricle] + 0.5 * (name == _LATERAL)
+        others[..., found.classes.index(neighbour)] += inside[..., ventricle] / 500
         others[..., ventricle] = 0
     mixed = sum(
         part * (share / part.sum(-1))[..., None] for part, share in ((inside, shares), (others, 1 - shares))
     )
-    lesions = None if tissues.lesions is None else tissues.lesions * (1 - shares)
-    return replace(tissues, probabilities=np.rint(255 * mixed).astype(np.uint8), lesions=lesions)
+    lesions = found.lesions * (1 - shares)
+    return replace(found, probabilities=np.rint(255 * mixed).astype(np.uint8), lesions=lesions)
 
 
 def _one_hot(classes: np.ndarray, grid: Grid, scan: Scan) -> Tissues:

@@ -16,7 +16,8 @@ from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping, Scan, resample, resample_labels
 from clinmorph.geometry.filters import shrink
 from clinmorph.io.cohorts import Case
-from clinmorph.methods.auto.slice_stack import (
+from clinmorph.runtime.input_warnings import warn_user
+from clinmorph.segmentation.slice_stack import (
     PIXEL_MM,
     brain_at_one,
     neighbours,
@@ -24,10 +25,7 @@ from clinmorph.methods.auto.slice_stack import (
     slice_stack,
     slices_first,
 )
-from clinmorph.methods.auto.solve import find_tissues
-from clinmorph.methods.auto.whole_scan import contrast_of, whole_scan_input
-from clinmorph.methods.options import Options
-from clinmorph.runtime.input_warnings import warn_user
+from clinmorph.segmentation.whole_scan import contrast_of, whole_scan_input
 from clinmorph.solvers.affine.rigid import align_rigid
 from data_prep.base import Changes, Item
 from data_prep.training.pool import UNKNOWN, Sample, cached_affine
@@ -69,7 +67,8 @@ def real_stack(case: Case, training: bool) -> Changes:
             raise InputError(f"{case.files['labels']} does not match its scan in Neuromorphometrics ids.")
         classes = given
     elif training or ventricles is not None:
-        tissues = find_tissues(scan, result.atlas, result.start, Options())[1]
+        tissues = result.found
+        assert tissues is not None
         if ventricles is not None:
             tissues = with_ventricles(tissues, resample(ventricles, scan.grid, tissues.grid))
         found = resample_labels(tissues.probabilities.argmax(-1).astype(np.uint8), tissues.grid, grid)

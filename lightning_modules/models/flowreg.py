@@ -52,7 +52,6 @@ class _FlowRegModule(BundleModule):
         table = np.zeros((256, len(_GROUPS)), np.float32)
         table[: len(CLASSES)] = [[name in group for group in _GROUPS] for name in CLASSES]
         shipped = load_atlas()
-        assert shipped.tissues is not None
         groups = resample(shipped.tissues, shipped.grid, atlas.grid) @ table[CLASS_OF_TISSUE] / 255
         self.set_constants(fixed=atlas.image, region=atlas.region, window=atlas.window)
         self.set_constants(atlas_groups=np.moveaxis(groups, -1, 0), groups_of_class=table)

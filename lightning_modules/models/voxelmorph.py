@@ -89,7 +89,6 @@ class VoxelMorphModule(BundleModule):
                 layer.weight.data = layer.weight.data.contiguous(memory_format=torch.channels_last_3d)
 
         atlas, grid = load_atlas(), network_grid(self.spacing_mm)
-        assert atlas.tissues is not None
         merge = np.eye(len(CLASSES), dtype=np.float32)[CLASS_OF_TISSUE] / 255
         memberships = np.moveaxis(resample(atlas.tissues, atlas.grid, grid) @ merge, -1, 0)
         # Only the brain and a margin are compared, so that it does not matter whether the skull is there.

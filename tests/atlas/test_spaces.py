@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from clinmorph import InputError, RegistrationError
-from clinmorph.atlas import Atlas, load_atlas
+from clinmorph.atlas import Atlas, Target, load_atlas
 from clinmorph.atlas.model import SHIPPED_FOLDER
 from clinmorph.atlas.spaces import (
     LINK_GRID,
@@ -74,7 +74,7 @@ def test_only_the_shipped_atlas_and_its_copies_have_links(tmp_path):
     shipped, copy = load_atlas(), shutil.copytree(SHIPPED_FOLDER, tmp_path / "copy")
     other = Atlas(Scan(shipped.image.data[::-1], shipped.grid), shipped.labels, tissues=shipped.tissues)
     assert is_shipped_atlas(shipped) and is_shipped_atlas(load_atlas(copy))
-    assert not is_shipped_atlas(other) and not is_shipped_atlas(Atlas(shipped.image, shipped.labels))
+    assert not is_shipped_atlas(other) and not is_shipped_atlas(Target(shipped.image, shipped.labels))
     elsewhere = "/gone/site-packages/clinmorph/atlas/data/image.nii.gz"
     for recorded in (
         shipped.image_path,

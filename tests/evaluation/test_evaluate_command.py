@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 
-from clinmorph.atlas import Atlas, load_atlas
+from clinmorph.atlas import Target, load_atlas
 from clinmorph.atlas.model import save_atlas
 from clinmorph.evaluation import outputs
 from clinmorph.evaluation.other_tools import read_transforms, transform_files
@@ -266,7 +266,7 @@ def test_a_2d_target_with_its_own_labels(run_cli, tmp_path):
     write_image(tmp_path / "image.nii", (labels > 0).astype(np.float32), grid)
     write_image(tmp_path / "labels.nii", labels, grid)
     image = Scan((labels > 0).astype(float), grid)
-    target = Atlas(image, labels, image_path=tmp_path / "image.nii", labels_path=tmp_path / "labels.nii")
+    target = Target(image, labels, image_path=tmp_path / "image.nii", labels_path=tmp_path / "labels.nii")
     registration_of(image, target, [[1, 0, 5], [0, 1, 0], [0, 0, 1]]).save(tmp_path / "result")
     truth = write_truth(tmp_path / "truth.csv", ["one"], image="image.nii", labels="labels.nii")
     assert run_cli("evaluate", tmp_path / "result", "--truth", truth, "-o", tmp_path / "out")[0] == 0

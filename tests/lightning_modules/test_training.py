@@ -20,9 +20,8 @@ from clinmorph.io import read_labels, write_image
 from clinmorph.methods.options import Options
 from clinmorph.methods.sparsevm.inputs import network_input
 from clinmorph.methods.sparsevm.solve import sparsevm
-from clinmorph.zoo import load_network
+from clinmorph.zoo import Model, load_network
 from clinmorph.zoo.catalogue import RECIPE
-from clinmorph.zoo.loading import substituted
 from data_prep.training.cohort import Cohort, split_cohort
 from lightning_modules.data import CohortDataModule
 from lightning_modules.export import export_checkpoint, network_weights, read_checkpoint
@@ -182,8 +181,8 @@ def test_training_and_registration_agree_on_the_fields_direction(recipe, bundle,
         assert model.losses(batch)["similarity"] > 0.4
         model.network.flow.bias[0] = -5  # damped to a fifth, in voxels of 8 mm
         assert model.losses(batch)["similarity"] < 0.1
-    with substituted(bundle, model.network):
-        mapping = sparsevm(scan, atlas, Mapping.identity(), Options(bundle=bundle))
+    options = Options({"sparsevm": Model.load(bundle).with_network(model.network)})
+    mapping = sparsevm(scan, atlas, Mapping.identity(), None, options)
     np.testing.assert_allclose(mapping([8, -20, 10]), [0, -20, 10], atol=0.05)
 
 

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from clinmorph import InputError
-from clinmorph.atlas import Atlas, load_atlas
+from clinmorph.atlas import Target, load_atlas
 from clinmorph.atlas.labels import VENTRICLE_IDS
 from clinmorph.geometry import Grid, Mapping, Scan, resample, resample_labels
 from clinmorph.io import read_mask, read_scan
-from clinmorph.methods.options import Options
 from clinmorph.methods.sparsevm.inputs import atlas_brain, network_input
 from clinmorph.methods.sparsevm.solve import sparsevm, voxelmorph
+from clinmorph.plan import make_plan
 from clinmorph.solvers.affine.search import align_affine
 
 
@@ -46,7 +46,7 @@ def test_intensities_ignore_scale_skull_and_bright_fat():
 def test_a_known_swelling_is_followed(method):
     scan, labels = swollen(Grid.centred((100, 120, 28), (2, 2, 6), (0, -18, 8)), 8)
     truth, start, atlas = np.isin(labels, VENTRICLE_IDS), Mapping.identity(), load_atlas()
-    mapping = method(scan, atlas, start, Options())
+    mapping = method(scan, atlas, start, None, make_plan(method.__name__).options)
     assert ventricle_dice(truth, scan, mapping, atlas) > ventricle_dice(truth, scan, start, atlas) + 0.15
     points = scan.grid.points_mm()[labels > 0]
     assert np.linalg.norm(mapping.inverse()(mapping(points)) - points, axis=1).mean() < 0.2
@@ -55,16 +55,19 @@ def test_a_known_swelling_is_followed(method):
 def test_another_target_is_reached_through_the_atlas():
     scan, labels = swollen(Grid.centred((100, 120, 28), (2, 2, 6), (0, -18, 8)), 8)
     image, target_labels = swollen(Grid.centred((100, 120, 100), 2, (0, -18, 8)), -3)
-    target = Atlas(Scan(image.data, Grid.centred(image.grid.shape, 2, (300, -18, 8))), target_labels)
+    target = Target(Scan(image.data, Grid.centred(image.grid.shape, 2, (300, -18, 8))), target_labels)
     start = Mapping.from_affine(target.grid.affine @ image.grid.world_to_voxel)
-    truth, mapping = np.isin(labels, VENTRICLE_IDS), sparsevm(scan, target, start, Options())
+    truth, mapping = (
+        np.isin(labels, VENTRICLE_IDS),
+        sparsevm(scan, target, start, None, make_plan("sparsevm").options),
+    )
     assert ventricle_dice(truth, scan, mapping, target) > ventricle_dice(truth, scan, start, target) + 0.15
 
 
 def test_a_2d_image_is_refused(rng):
     picture = Scan(rng.random((20, 20)), Grid.centred((20, 20), 1.0))
     with pytest.raises(InputError, match="3D brain scans"):
-        sparsevm(picture, Atlas(picture), Mapping.identity(2), Options())
+        sparsevm(picture, Target(picture), Mapping.identity(2), None, make_plan("sparsevm").options)
 
 
 def test_both_gain_on_the_affine_step_on_clinical_flair(shared_data):
@@ -73,7 +76,10 @@ def test_both_gain_on_the_affine_step_on_clinical_flair(shared_data):
         scan = read_scan(shared_data / "golghasht" / f"{name}_FLAIR.nii.gz")
         truth = read_mask(shared_data / "golghasht" / f"{name}_ventricles.nii.gz", scan.grid) > 0
         start = align_affine(scan, atlas)
-        mappings = [method(scan, atlas, start, Options()) for method in (sparsevm, voxelmorph)]
+        mappings = [
+            method(scan, atlas, start, None, make_plan(method.__name__).options)
+            for method in (sparsevm, voxelmorph)
+        ]
         dice = np.array([ventricle_dice(truth, scan, mapping, atlas) for mapping in (start, *mappings)])
         gains.append(dice[1:] - dice[0])
     assert np.mean(gains, axis=0).min() >= 0.05

@@ -25,8 +25,8 @@ from clinmorph.losses.flowreg import (
 )
 from clinmorph.methods.flowreg.inputs import affine_in_world, as_levels, contrast_table
 from clinmorph.methods.flowreg.solve import flowreg, least_area_ratios, unfolded
-from clinmorph.methods.options import Options
 from clinmorph.networks.flowreg import FlowRegA, FlowRegO, warp_slices
+from clinmorph.plan import make_plan
 from data_prep.training.cohort import Cohort
 from data_prep.training.pool import CLASSES
 from lightning_modules.data.flowreg import AxialSlices
@@ -195,7 +195,7 @@ def test_flowreg_a_undoes_a_known_change_of_size():
     to_scan = np.diag([0.9, 0.95, 0.88, 1])
     to_scan[:3, 3] = (np.eye(3) - to_scan[:3, :3]) @ [0, -18, 8]
     scan = Scan(atlas.image.data, Grid(atlas.grid.shape, to_scan @ atlas.grid.affine))
-    mapping = flowreg(scan, atlas, Mapping.identity(), Options(preset="affine"))
+    mapping = flowreg(scan, atlas, Mapping.identity(), None, make_plan("flowreg", preset="affine").options)
     points = atlas.grid.to_world(np.argwhere(atlas.brain)[::500])
     moved = Mapping.from_affine(to_scan)(points)
     before, after = (np.linalg.norm(found - points, axis=1).mean() for found in (moved, mapping(moved)))
@@ -219,13 +219,13 @@ def test_flowreg_beats_the_affine_step_and_has_an_inverse(demo):
 def test_another_target_is_reached_through_the_atlas(demo):
     (scan, truth), shift = demo, Mapping.from_affine(np.eye(4) + 30 * np.eye(4, k=3))
     moved = Scan(scan.data, Grid(scan.grid.shape, shift.affine @ scan.grid.affine))
-    mapping = flowreg(scan, clinmorph.atlas.Atlas(moved), shift, Options())
+    mapping = flowreg(scan, clinmorph.atlas.Target(moved), shift, None, make_plan("flowreg").options)
     assert (resample_labels(truth, moved.grid, scan.grid, mapping) == truth)[truth > 0].mean() > 0.97
 
 
 def test_a_alone_refuses_a_bundle_of_o(demo):
-    with pytest.raises(clinmorph.InputError, match="FlowReg-A alone"):
-        flowreg(demo[0], load_atlas(), Mapping.identity(), Options(bundle="flowreg_o", preset="affine"))
+    with pytest.raises(clinmorph.InputError, match="leaves it out"):
+        make_plan(bundle="flowreg_o", preset="affine")
 
 
 @pytest.mark.parametrize("name", ["flowreg_a_paper", "flowreg_o_paper"])

@@ -8,7 +8,7 @@ import pytest
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from clinmorph.atlas import Atlas
+from clinmorph.atlas import Target
 from clinmorph.errors import InputError, RegistrationError
 from clinmorph.geometry import Grid, Mapping, Scan
 from clinmorph.io import write_image
@@ -42,11 +42,13 @@ def true_mapping(points_mm, target):
 def make_images(target, grid=None):
     grid = grid or target
     scan = Scan(texture(true_mapping(grid.points_mm(), target), target), grid)
-    return scan, Atlas(Scan(texture(target.points_mm(), target), target))
+    return scan, Target(Scan(texture(target.points_mm(), target), target))
 
 
 def solve(method, scan, atlas, start=None, **options):
-    return METHODS[method].load()(scan, atlas, start or Mapping.identity(scan.grid.ndim), Options(**options))
+    return METHODS[method].load()(
+        scan, atlas, start or Mapping.identity(scan.grid.ndim), None, Options(**options)
+    )
 
 
 def inner_points(target):
@@ -86,7 +88,7 @@ def test_a_known_deformation_is_recovered_with_its_inverse(method, target, grid)
 def test_the_target_may_be_thick_sliced_too(method):
     scan, _ = make_images(VOLUME, SLICES)
     between = Grid.centred((38, 38, 12), SLICES.spacing_mm, SLICES.centre_mm, TILT)
-    atlas = Atlas(Scan(texture(between.points_mm(), VOLUME), between))
+    atlas = Target(Scan(texture(between.points_mm(), VOLUME), between))
     assert miss_voxels(solve(method, scan, atlas), VOLUME) < 0.8
 
 
@@ -205,7 +207,7 @@ def test_the_command_carries_labels_across(method, files, run_cli, tmp_path):
 def test_an_unknown_preset_or_another_dimension_gets_one_message(method, files, run_cli, tmp_path):
     command = "register", files["scan"], "-o", tmp_path / "out", "--method", method
     for more, words in (
-        (("--to", files["target"], "--preset", "liver"), METHODS[method].presets[0]),
+        (("--to", files["target"], "--preset", "liver"), next(iter(METHODS[method].presets))),
         ((), "is 2D"),
     ):
         status, _, errors = run_cli(*command, *more)

@@ -11,11 +11,14 @@ from clinmorph.atlas.labels import TISSUES, VENTRICLE_IDS, tissue_classes
 from clinmorph.geometry import Mapping, Scan, resample, resample_labels
 from clinmorph.geometry.grid import homogeneous
 from clinmorph.io import read_labels
-from clinmorph.methods.auto.solve import EMPHASIS, LEVELS, levels_for
-from clinmorph.methods.auto.ventricles import ventricle_odds, ventricle_or_lesion, with_ventricle_odds
+from clinmorph.methods.auto import LEVELS, guide, levels_for
 from clinmorph.results.agreement import disagreements
 from clinmorph.results.quality import assess
-from clinmorph.solvers.refinement.fit import Tissues, refine
+from clinmorph.segmentation import Segmentation
+from clinmorph.segmentation.calibration import calibrated
+from clinmorph.segmentation.whole_scan import contrast_of
+from clinmorph.solvers.refinement.fit import refine
+from clinmorph.visit import Visit
 
 RIGHT_FRONTAL_HORN_MM = (12, 18, 8)
 
@@ -26,8 +29,8 @@ def head():
     atlas = load_atlas()
     grid = atlas.grid.with_spacing((1.5, 1.5, 6.0))
     classes = tissue_classes(resample_labels(atlas.labels, atlas.grid, grid))
-    tissues = Tissues((255 * np.eye(16, dtype=np.uint8))[classes], grid, EMPHASIS)
-    return atlas, Scan(resample(atlas.image.data, atlas.grid, grid), grid), tissues
+    scan, certain = Scan(resample(atlas.image.data, atlas.grid, grid), grid), 255 * np.eye(16, dtype=np.uint8)
+    return atlas, scan, Segmentation(scan, TISSUES, certain[classes], np.zeros(grid.shape, "f"), np.ones(12))
 
 
 def ball(grid, radius_mm):
@@ -38,7 +41,7 @@ def test_a_lesion_pushes_the_atlas_s_ventricle_out_of_itself(head):
     atlas, scan, tissues = head
     lesion, start = ball(scan.grid, 14), Mapping.identity()
     sick = replace(tissues, lesions=lesion.astype(np.float32))
-    mapping = refine(scan, atlas, start, levels=LEVELS, tissues=sick)
+    mapping = refine(scan, atlas, start, levels=LEVELS, tissues=guide(sick))
     before, after = (np.isin(atlas.labels_on(scan.grid, one), VENTRICLE_IDS) for one in (start, mapping))
     assert before[lesion].sum() > 150 and after[lesion].sum() < 0.5 * before[lesion].sum()
     far = ~ball(scan.grid, 35)
@@ -49,33 +52,35 @@ def test_what_looks_like_both_ventricle_and_lesion_is_lesion():
     ventricle = TISSUES.index("lateral ventricle")
     found = np.zeros((3, 17), np.uint8)
     found[:, ventricle], found[:, -1] = 255, (0, 20, 128)
-    classes, lesions = ventricle_or_lesion(found)
+    classes, lesions = calibrated(found, TISSUES, np.ones(12), {"lesion_over_ventricle": (0.1, 0.4)})
     assert classes[:, ventricle].tolist() == [255, 255, 0] and lesions.tolist() == [0, 0, 1]
     assert (classes.sum(-1) == 255).all() and (found[:, ventricle] == 255).all()
 
 
-def test_even_odds_of_ventricle_times_three_are_three_in_four(head):
+def test_only_a_bundle_that_stores_a_factor_has_its_odds_of_ventricle_raised():
     ventricle, white = TISSUES.index("lateral ventricle"), TISSUES.index("white matter")
-    classes = np.zeros((3, 16), np.uint8)
-    classes[:, ventricle], classes[:, white] = (0, 127, 255), (255, 127, 0)
-    raised = with_ventricle_odds(replace(head[2], probabilities=classes), 3).probabilities
+    found = np.zeros((3, 17), np.uint8)
+    found[:, ventricle], found[:, white] = (0, 127, 255), (255, 127, 0)
+    threefold = {"ventricle_odds": dict.fromkeys(("t1", "flair", "t2"), 3)}
+    raised = calibrated(found, TISSUES, np.ones(12), threefold)[0]
     assert raised[:, ventricle].tolist() == [0, 191, 255] and raised[:, white].tolist() == [255, 64, 0]
+    assert np.array_equal(calibrated(found, TISSUES, np.ones(12), {})[0], found[:, :16])
 
 
-def test_ventricles_are_favoured_most_on_t1_and_least_on_t2():
-    # Fluid, white matter, cortex and scalp.
-    t1, flair, t2 = (
-        np.repeat(one, 3) for one in ([0.5, 1.1, 0.9, 1], [0.3, 0.9, 1.1, 1], [2.5, 0.8, 1.1, 1])
+def test_a_class_that_the_atlas_lacks_is_fitted_as_background(head):
+    found = replace(
+        head[2], classes=("cortex", "fluid", "background"), probabilities=np.uint8([[[[55, 150, 50]]]])
     )
-    assert ventricle_odds(t1) > ventricle_odds(flair) > ventricle_odds(t2) > 1
-    assert np.isfinite(ventricle_odds(np.zeros(12)))
+    assert found.atlas_tissues[0, 0, 0].tolist() == [200, 55, *[0] * 14]
 
 
 def test_a_ventricle_in_a_lesion_is_named_by_its_side(head):
     atlas, scan, tissues = head
     assert max(disagreements(tissues, atlas, Mapping.identity()).values()) < 0.02
     lesion = ball(scan.grid, 45) & (scan.grid.points_mm()[..., 0] > 0)
-    quality = assess(scan, atlas, Mapping.identity(), replace(tissues, lesions=lesion.astype(np.float32)))
+    quality = assess(
+        Visit(scan, scan), atlas, Mapping.identity(), replace(tissues, lesions=lesion.astype(np.float32))
+    )
     assert quality.status != "ok" and quality.doubtful_regions == ("right lateral ventricle",)
     assert "right lateral ventricle" in quality.reasons[0]
 
@@ -94,8 +99,12 @@ def test_a_real_glioblastoma_is_not_taken_for_ventricle(shared_data):
 
 
 def test_only_thin_t1_slices_end_on_a_finer_fit(head):
-    atlas, thick, _ = head
-    thin, start = atlas.image, Mapping.identity()
-    t2_like = replace(thin, data=(thin.data.max() - thin.data) * atlas.brain)
-    assert levels_for(thin, atlas, start)[-1].knot_spacing_mm < LEVELS[-1].knot_spacing_mm
-    assert levels_for(thick, atlas, start) == levels_for(t2_like, atlas, start) == LEVELS
+    atlas, thick, found = head
+
+    def last_knots_mm(scan):
+        scan = replace(scan, data=scan.data / np.median(atlas.image.data[atlas.brain]))
+        seen = replace(found, stack=scan, contrast=contrast_of(scan, atlas, Mapping.identity()))
+        return levels_for(seen)[-1].knot_spacing_mm
+
+    t2_like = replace(atlas.image, data=(atlas.image.data.max() - atlas.image.data) * atlas.brain)
+    assert last_knots_mm(atlas.image) < last_knots_mm(thick) == last_knots_mm(t2_like)

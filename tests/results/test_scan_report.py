@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from clinmorph.atlas import Atlas
+from clinmorph.atlas import Target
 from clinmorph.geometry import Grid, Mapping, Scan
 from clinmorph.geometry.grid import homogeneous
 from clinmorph.pictures.drawing import FOLDED_COLOUR, REGION_COLOURS
@@ -76,7 +76,7 @@ def test_a_scan_that_misses_the_atlas_still_gets_a_page(tmp_path):
 @pytest.mark.parametrize("labelled", [False, True])
 def test_2d(tmp_path, rng, labelled):
     scan = Scan(rng.random((40, 30)), Grid.centred((40, 30), 0.5))
-    target = Atlas(scan, np.full((40, 30), 2**40) if labelled else None)
+    target = Target(scan, np.full((40, 30), 2**40) if labelled else None)
     registration = registration_of(scan, target, np.eye(3))
     page = page_of(registration, tmp_path)
     assert len(layers(page, "warped")) == 1 and "<b>R</b>" not in page

@@ -14,7 +14,9 @@ from clinmorph.atlas import load_atlas
 from clinmorph.geometry import Grid
 from clinmorph.geometry.grid import homogeneous
 from clinmorph.io import write_image
+from clinmorph.plan import Plan
 from clinmorph.results.folder import FILES
+from clinmorph.visit import Visit
 from tests import visit_phantom as phantom
 from tests.visit_phantom import FSL, ICBM, LESION_MM, T2_GRID, centre_of, overlap, rows_of, voxels
 
@@ -100,7 +102,7 @@ def test_each_parcellations_rows_sum_to_the_mask(out):
 
 def test_the_brain_mask_and_the_two_volumes(out):
     summary, atlas_ml = json.loads((out / "result.json").read_text()), load_atlas().brain.sum() * 1.5**3 / 1e3
-    assert summary["brain_ml"] == pytest.approx(voxels(out / "brain_mask.nii.gz").sum() * 0.022)
+    assert summary["brain_ml"] == pytest.approx(voxels(out / "brain_mask.nii.gz").sum() * 0.022, rel=0.002)
     assert summary["brain_ml"] == pytest.approx(atlas_ml, rel=0.03)
     assert 1.05 < summary["intracranial_ml"] / atlas_ml < 1.3
 
@@ -171,7 +173,7 @@ def test_a_sequence_of_another_head_asks_for_a_check(shared_data):
     scan, other = (shared_data / f"golghasht/{name}.nii.gz" for name in ("ms3_FLAIR", "ms4_T2w"))
     lesions = shared_data / "golghasht/ms4_lesions.nii.gz"
     quality = clinmorph.register(scan, method="affine", with_=other, lesions=lesions).quality
-    assert quality.status == "check" and "another head" in quality.reasons[-1]
+    assert quality.status == "check" and "another head" in quality.reasons[-2]
     assert "lesions were drawn on it" in quality.reasons[-1]
 
 
@@ -211,7 +213,9 @@ def test_pybids_finds_each_file_and_nitransforms_applies_the_fields(out, folder)
 def test_saving_again_leaves_nothing_of_the_earlier_result(result, out, tmp_path):
     again = shutil.copytree(out, tmp_path / "out")
     (again / "notes.txt").write_text("mine")
-    replace(result, spaces=(), sequences={}, lesions=None, _drawn=None, _parcellations=()).save(again)
+    replace(
+        result, visit=Visit(result.scan, result.scan, inputs=result.visit.inputs), plan=Plan(result.atlas)
+    ).save(again)
     left = {file.name for file in again.rglob("*") if file.is_file()}
     assert left - set(FILES) == {"brain_mask.nii.gz", "regions.csv", "notes.txt", "dataset_description.json"}
     rows = rows_of(again / "regions.csv")

@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from clinmorph.atlas import Atlas, load_atlas
+from clinmorph.atlas import Target, load_atlas
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.filters import shrink
 from clinmorph.geometry.grid import homogeneous
@@ -81,7 +81,7 @@ def test_a_2d_affine_is_recovered(rng):
     disc = np.linalg.norm(grid.points_mm() / [60, 45], axis=-1) < 1
     image = disc * (1 + 3 * ndimage.gaussian_filter(rng.normal(size=grid.shape), 4))
     truth = Mapping.from_affine([[1.0, -0.3, 6], [0.32, 0.97, -4], [0, 0, 1]])
-    found = align_affine(Scan(resample(image, grid, grid, truth), grid), Atlas(Scan(image, grid)))
+    found = align_affine(Scan(resample(image, grid, grid, truth), grid), Target(Scan(image, grid)))
     points = grid.points_mm()[disc]
     assert np.linalg.norm(found(points) - truth(points), axis=-1).mean() < 0.3
 

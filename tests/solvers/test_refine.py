@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from clinmorph.atlas import Atlas
+from clinmorph.atlas import Target
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.runtime.parallel import set_thread_count, thread_count
 from clinmorph.solvers.refinement import fit as refinement
@@ -70,7 +70,7 @@ def bent_pair():
     vectors_mm = ndimage.gaussian_filter(rng.normal(size=(*grid.shape, 3)), (7, 7, 7, 0), mode="wrap")
     truth = Mapping.from_displacement(grid, vectors_mm * 1.5 / vectors_mm.std())
     slices = Grid.centred((32, 32, 11), (2.0, 2.0, 6.0))
-    return Scan(resample(-texture, grid, slices, truth), slices), Atlas(Scan(texture, grid)), truth
+    return Scan(resample(-texture, grid, slices, truth), slices), Target(Scan(texture, grid)), truth
 
 
 LEVELS = (Level(12, 2.0, steps=40, step_mm=0.8, smoothness=0.1, window_mm=14),)

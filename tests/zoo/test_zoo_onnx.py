@@ -13,10 +13,8 @@ import torch
 from onnx import helper
 
 from clinmorph import InputError
-from clinmorph.methods.auto.runtimes import load_classifier
 from clinmorph.networks.tissue import TissueNet
-from clinmorph.zoo import Card, catalogue, load_network, write_bundle
-from clinmorph.zoo.loading import substituted
+from clinmorph.zoo import Card, Model, catalogue, load_network, write_bundle
 from clinmorph.zoo.onnx_files import refuse_outside_parts
 from clinmorph.zoo.verification import verify_bundle
 from tests.zoo_fixtures import write_tiny_bundle
@@ -29,6 +27,12 @@ def write_tissue_bundle(folder, seed):
     network = TissueNet((4, 4, 4, 4), whole_scan=True).eval()
     write_bundle(folder, network, model="tissue", input_shape=(32, 16, 16), recipe={}, card=Card("Random."))
     return network
+
+
+def run(model):
+    found = np.zeros((*SLICES.shape[:-1], 17))
+    model.classify_slices(len(SLICES), SLICES.__getitem__, found.__setitem__)
+    return found
 
 
 def expected(network):
@@ -60,21 +64,20 @@ def edit(folder, change):
 def test_both_runtimes_give_the_networks_probabilities(folder, written, has_file):
     if not has_file:
         (folder / catalogue.ONNX).unlink()
-    classifier = load_classifier(folder, "cpu")
-    assert ("onnxruntime" in classifier.versions) == has_file
-    assert classifier.weights_sha256 == load_network(folder)[2]
-    assert np.abs(classifier.run(SLICES) - expected(written[0][1])).max() < 0.51
+    model = Model.load(folder)
+    assert model.sha256 == load_network(folder)[2]
+    assert np.abs(run(model) - expected(written[0][1])).max() < 0.51
+    assert ("network" in vars(model)) != has_file
     assert verify_bundle(folder) == []
 
 
 def test_replaced_weights_win_over_the_stale_file(folder, written):
     shutil.copy(written[1][0] / catalogue.WEIGHTS, folder / catalogue.WEIGHTS)
-    assert np.abs(load_classifier(folder, "cpu").run(SLICES) - expected(written[1][1])).max() < 0.51
+    assert np.abs(run(Model.load(folder)) - expected(written[1][1])).max() < 0.51
 
 
 def test_a_workflows_own_network_wins_over_the_file(folder, written):
-    with substituted(folder, written[1][1]):
-        assert np.abs(load_classifier(folder, "cpu").run(SLICES) - expected(written[1][1])).max() < 0.51
+    assert np.abs(run(Model.load(folder).with_network(written[1][1])) - expected(written[1][1])).max() < 0.51
 
 
 def test_verify_finds_a_file_that_computes_something_else(folder, written):
@@ -110,13 +113,13 @@ def hidden_in_a_branch(model):
 def test_a_file_that_reaches_outside_is_not_loaded(folder, change, cause):
     edit(folder, change)
     with pytest.raises(InputError, match=rf"model\.onnx .*{cause}"):
-        load_classifier(folder, "cpu")
+        run(Model.load(folder))
 
 
 def test_a_damaged_file_is_named(folder):
     (folder / catalogue.ONNX).write_bytes((folder / catalogue.ONNX).read_bytes()[:500])
     with pytest.raises(InputError, match=r"model\.onnx is damaged"):
-        load_classifier(folder, "cpu")
+        run(Model.load(folder))
 
 
 def test_the_file_is_exported_and_goes_with_its_weights(folder, run_cli, tmp_path):
@@ -129,9 +132,10 @@ def test_the_file_is_exported_and_goes_with_its_weights(folder, run_cli, tmp_pat
 def test_the_shipped_file_is_plain_and_runs_without_pytorch_or_telemetry():
     refuse_outside_parts((catalogue.find_bundle("tissue") / catalogue.ONNX).read_bytes(), "tissue")
     program = (
-        "import os, sys, clinmorph.pipeline\n"
-        "from clinmorph.methods.auto.runtimes import load_classifier\n"
-        "load_classifier('tissue', 'cpu')\n"
+        "import os, sys, clinmorph.api, numpy\n"
+        "model = clinmorph.zoo.Model.load('tissue')\n"
+        "image = numpy.zeros((1, 16, 16, model.input_shape[0]), 'f')\n"
+        "model.classify_slices(1, image.__getitem__, lambda *_: None)\n"
         "print('torch' in sys.modules, os.environ['ORT_DISABLE_TELEMETRY'])"
     )
     environment = {name: value for name, value in os.environ.items() if name != "ORT_DISABLE_TELEMETRY"}

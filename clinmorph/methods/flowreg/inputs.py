@@ -16,7 +16,7 @@ from clinmorph.atlas.model import NETWORK_GRID
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.filters import gaussian_rows, shrink
 from clinmorph.geometry.grid import homogeneous
-from clinmorph.methods.levels import black_level
+from clinmorph.geometry.intensity import black_level
 from clinmorph.solvers.atlas_views import views_of
 
 _BRIGHT_BRAIN = 0.7  # where the brain's 95th percentile goes

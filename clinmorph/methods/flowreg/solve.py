@@ -1,12 +1,10 @@
 """FlowReg (Mocanu et al. 2021): after a rigid start, an affine from FlowReg-A, then flows from FlowReg-O."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import nn
 
-from clinmorph.atlas import Atlas, load_atlas
+from clinmorph.atlas import Target
 from clinmorph.errors import InputError, RegistrationError
 from clinmorph.geometry import Grid, Mapping, Scan
 from clinmorph.geometry.filters import smooth
@@ -20,10 +18,10 @@ from clinmorph.methods.flowreg.inputs import (
     scaled_volume,
 )
 from clinmorph.methods.options import Options
+from clinmorph.methods.shipped_atlas import through_shipped_atlas
 from clinmorph.methods.sparsevm.inputs import network_input
-from clinmorph.solvers.affine.search import align_affine
-from clinmorph.zoo import bundle_method, load_network, read_metadata
-from clinmorph.zoo.catalogue import BundleSource
+from clinmorph.segmentation import Segmentation
+from clinmorph.zoo import Model
 
 SLICES_A_BATCH = 16
 _SMOOTHING_MM = (1.0, 1.0, 1.5)  # each slice is predicted alone, so errors differ from one to the next
@@ -31,35 +29,15 @@ _LEAST_AREA_RATIO = 0.15
 _PLAUSIBLE_SCALES = (0.5, 2.0)
 
 
-def flowreg(scan: Scan, atlas: Atlas, start: Mapping, options: Options) -> Mapping:
-    """`--method flowreg`. `--bundle` replaces the network of its kind; `--preset affine` stops after A."""
-    if scan.grid.ndim != 3:
-        raise InputError(f"--method flowreg registers 3D brain scans, not an image of {scan.grid.shape}.")
-    bundles: dict[str, Any] = {"flowreg_a": "flowreg_a"}
-    if options.preset != "affine":
-        bundles["flowreg_o"] = "flowreg_o"
-    if options.bundle is not None:
-        bundle_method(options.bundle, "flowreg")
-        model = read_metadata(options.bundle)["clinmorph"]["model"]
-        if model not in bundles:
-            raise InputError(f"--preset affine runs FlowReg-A alone, but {options.bundle} holds FlowReg-O.")
-        bundles[model] = options.bundle
-    networks = {}
-    for model, bundle in bundles.items():
-        networks[model], _, options.weight_hashes[model] = load_network(bundle, options.device, model=model)
-
-    def to_shipped(image: Scan, mapping: Mapping) -> Mapping:
-        for index, (model, bundle) in enumerate(bundles.items()):
-            options.progress("flowreg", index / len(bundles))
-            mapping = mapping.then(STEPS[model](image, mapping, networks[model], *fixed_of(bundle)))
+def flowreg(
+    scan: Scan, target: Target, start: Mapping, found: Segmentation | None, options: Options
+) -> Mapping:
+    def deform(image: Scan, mapping: Mapping) -> Mapping:
+        for name in filter(options.models.__contains__, STEPS):
+            mapping = mapping.then(STEPS[name](image, mapping, options.models[name]))
         return mapping
 
-    shipped = load_atlas()
-    if atlas.grid.matches(shipped.grid) and np.array_equal(atlas.image.data, shipped.image.data):
-        return to_shipped(scan, start)
-    # The networks know one fixed image. Any other target is reached through it, from both sides.
-    target_start = align_affine(atlas.image, shipped, rigid=True)
-    return to_shipped(scan, start.then(target_start)).then(to_shipped(atlas.image, target_start).inverse())
+    return through_shipped_atlas(deform, scan, target, start, rigid=True)
 
 
 def slice_flows(
@@ -129,15 +107,12 @@ def least_area_ratios(flows: np.ndarray) -> np.ndarray:
     return np.minimum.reduce(corners)
 
 
-def fixed_of(bundle: BundleSource) -> tuple[FixedImage, list[int]]:
+def fixed_of(model: Model) -> tuple[FixedImage, list[int]]:
     """The atlas on the grid that a bundle was trained on, and the spatial shape of its input."""
-    metadata = read_metadata(bundle)
-    settings = metadata["clinmorph"]["settings"]
     try:
-        input_shape = metadata["network_data_format"]["inputs"]["image"]["spatial_shape"]
-        return fixed_image(settings["shape"], settings["spacing_mm"]), input_shape
+        return fixed_image(model.settings["shape"], model.settings["spacing_mm"]), list(model.input_shape[1:])
     except (KeyError, TypeError, ValueError) as error:
-        raise InputError(f"The bundle {bundle} does not state a usable grid: {error!r}.") from error
+        raise InputError(f"The bundle {model.folder} does not state a usable grid: {error!r}.") from error
 
 
 def volume_pair(scan: Scan, start: Mapping, fixed: FixedImage) -> np.ndarray:
@@ -161,17 +136,15 @@ def flow_mapping(flows: np.ndarray, fixed: FixedImage) -> Mapping:
     return Mapping.from_displacement(fixed.grid, np.pad(flows_mm, [(0, 0)] * 3 + [(0, 1)])).inverse()
 
 
-def _affine_step(
-    scan: Scan, start: Mapping, network: nn.Module, fixed: FixedImage, shape: list[int]
-) -> Mapping:
-    return affine_mapping(_predict(network, volume_pair(scan, start, fixed)[None])[0], fixed)
+def _affine_step(scan: Scan, start: Mapping, model: Model) -> Mapping:
+    fixed, _ = fixed_of(model)
+    return affine_mapping(_predict(model.network, volume_pair(scan, start, fixed)[None])[0], fixed)
 
 
-def _flow_step(
-    scan: Scan, start: Mapping, network: nn.Module, fixed: FixedImage, shape: list[int]
-) -> Mapping:
+def _flow_step(scan: Scan, start: Mapping, model: Model) -> Mapping:
+    fixed, shape = fixed_of(model)
     image, confidence = network_input(scan, start, float(fixed.grid.spacing_mm[0]))
-    return flow_mapping(slice_flows(network, as_levels(image), confidence, fixed, shape), fixed)
+    return flow_mapping(slice_flows(model.network, as_levels(image), confidence, fixed, shape), fixed)
 
 
 STEPS = {"flowreg_a": _affine_step, "flowreg_o": _flow_step}

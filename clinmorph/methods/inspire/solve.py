@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from clinmorph.atlas import Atlas
+from clinmorph.atlas import Target
 from clinmorph.geometry import Grid, Mapping, Scan
 from clinmorph.methods.inspire.descent import Direction, Rules, descend
 from clinmorph.methods.inspire.distance import build_tree
@@ -10,6 +10,7 @@ from clinmorph.methods.inspire.presets import PRESETS, Level, Preset, default_pr
 from clinmorph.methods.inspire.sampling import make_source
 from clinmorph.methods.inspire.spline import Spline, displacements_on, refit, zero_spline
 from clinmorph.methods.options import Options
+from clinmorph.segmentation import Segmentation
 from clinmorph.solvers.contrast import equalise, match_contrast, normalise, standardise_locally
 from clinmorph.solvers.pair import Pair, View, field_mapping, lift, make_pair
 
@@ -19,14 +20,16 @@ _FEWEST_LEVEL_VOXELS_AN_AXIS = 8
 _FIELD_SAMPLES_A_CELL = 8
 
 
-def register_inspire(scan: Scan, atlas: Atlas, start: Mapping, options: Options) -> Mapping:
-    preset = PRESETS[options.preset] if options.preset else default_preset(atlas.grid.shape)
-    return run_preset(scan, atlas, start, preset, options)
+def inspire(
+    scan: Scan, target: Target, start: Mapping, found: Segmentation | None, options: Options
+) -> Mapping:
+    preset = PRESETS[options.preset] if options.preset else default_preset(target.grid.shape)
+    return run_preset(scan, target, start, preset, options)
 
 
-def run_preset(scan: Scan, atlas: Atlas, start: Mapping, preset: Preset, options: Options) -> Mapping:
+def run_preset(scan: Scan, target: Target, start: Mapping, preset: Preset, options: Options) -> Mapping:
     options.progress("inspire", 0.0)
-    pair = make_pair(scan, atlas, start, preset.most_voxels)
+    pair = make_pair(scan, target, start, preset.most_voxels)
     shape = lift(pair.scan.values, pair.grid.ndim).shape
     rng = np.random.default_rng(options.seed)
     work = sum(_work_an_iteration(level, pair.grid) * level.iterations for level in preset.levels)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from clinmorph.atlas import Atlas
+from clinmorph.atlas import Target
 from clinmorph.geometry import Grid, Mapping, Scan
 from clinmorph.geometry.filters import smooth
 from clinmorph.methods.options import Options
@@ -12,6 +12,7 @@ from clinmorph.methods.patch.beliefs import BeliefPropagation
 from clinmorph.methods.patch.costs import all_shifts, node_costs, node_positions
 from clinmorph.methods.patch.presets import DEFAULT, PRESETS, Preset, Scale
 from clinmorph.methods.patch.pruning import best_states, informative_nodes
+from clinmorph.segmentation import Segmentation
 from clinmorph.solvers.contrast import match_contrast, standardise_locally
 from clinmorph.solvers.pair import field_mapping, lift, make_pair
 
@@ -20,16 +21,18 @@ _FEWEST_VOXELS_AN_AXIS = 4
 _FEWEST_VOXELS_ACROSS = 20  # a scale coarser than this is left out
 
 
-def register_patch(scan: Scan, atlas: Atlas, start: Mapping, options: Options) -> Mapping:
-    return run_preset(scan, atlas, start, PRESETS[options.preset] if options.preset else DEFAULT, options)
+def patch(
+    scan: Scan, target: Target, start: Mapping, found: Segmentation | None, options: Options
+) -> Mapping:
+    return run_preset(scan, target, start, PRESETS[options.preset] if options.preset else DEFAULT, options)
 
 
 def run_preset(
-    scan: Scan, atlas: Atlas, start: Mapping, preset: Preset, options: Options, masks: bool = True
+    scan: Scan, target: Target, start: Mapping, preset: Preset, options: Options, masks: bool = True
 ) -> Mapping:
     """Without `masks`, interpolated voxels count as much as acquired ones."""
     options.progress("patch", 0.0)
-    pair = make_pair(scan, atlas, start, preset.most_voxels, preset.widest_mm)
+    pair = make_pair(scan, target, start, preset.most_voxels, preset.widest_mm)
     if not masks:
         ours, theirs = (replace(v, confidence=v.known.astype(np.float32)) for v in (pair.scan, pair.target))
         pair = replace(pair, scan=ours, target=theirs)

@@ -9,8 +9,8 @@ from clinmorph.atlas import load_atlas
 from clinmorph.atlas.model import NETWORK_GRID
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.filters import shrink
+from clinmorph.geometry.intensity import QUICK_SAMPLES, black_level
 from clinmorph.geometry.sampling import spread_sample
-from clinmorph.methods.levels import SAMPLES, black_level
 
 # The brain's 95th percentile goes here. Scalp fat and lesions are clipped at 1.
 _BRIGHT_BRAIN = 0.7
@@ -35,7 +35,9 @@ def network_input(scan: Scan, to_atlas: Mapping, spacing_mm: float) -> tuple[np.
     # Statistics inside the atlas's brain do not depend on whether the skull is there.
     in_brain = image[atlas_brain(spacing_mm) & (confidence > 0)]
     bright = (
-        float(np.percentile(in_brain[spread_sample(in_brain.size, SAMPLES)], 95)) if in_brain.size else 0.0
+        float(np.percentile(in_brain[spread_sample(in_brain.size, QUICK_SAMPLES)], 95))
+        if in_brain.size
+        else 0.0
     )
     return np.clip(image * (_BRIGHT_BRAIN / bright if bright > 0 else 0.0), 0, 1), confidence
 
@@ -43,7 +45,6 @@ def network_input(scan: Scan, to_atlas: Mapping, spacing_mm: float) -> tuple[np.
 @lru_cache(maxsize=4)
 def atlas_brain(spacing_mm: float) -> np.ndarray:
     atlas = load_atlas()
-    assert atlas.brain is not None
     return resample(atlas.brain, atlas.grid, network_grid(spacing_mm)) > 0.5
 
 

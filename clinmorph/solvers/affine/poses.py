@@ -15,6 +15,7 @@ from clinmorph.solvers.affine.target import Level
 
 _OUT_OF_PLANE = [2, 3, 4, 8, 9, 10]
 _TILT_DEGREES = 28
+_MOST_TILT_DEGREES = 60  # patients lie at up to about 45; swapped axes give 90, and a flipped one 180
 _POINTS_FOR_A_SHARE = 1_000
 
 
@@ -114,3 +115,20 @@ def square_rotations(ndim: int) -> list[np.ndarray]:
     orders, signs = itertools.permutations(range(3)), list(itertools.product((1, -1), repeat=3))
     square = [np.eye(3)[list(order)] * sign for order in orders for sign in signs]
     return [matrix for matrix in square if np.linalg.det(matrix) > 0]
+
+
+def pose_warnings(start: Mapping) -> list[str]:
+    """The affine step tries only rotations, so a scan with one axis flipped fits as its own mirror image."""
+    left, _, right = np.linalg.svd(start.affine[:-1, :-1])
+    rotation = left @ right
+    degrees = np.degrees(np.arccos(np.clip((np.trace(rotation) - (start.ndim - 2)) / 2, -1, 1)))
+    if degrees <= _MOST_TILT_DEGREES:
+        return []
+    how = ""
+    if start.ndim == 3 and min(rotation[1, 1], rotation[2, 2]) < -0.5:
+        how = " (upside down)" if rotation[2, 2] < -0.5 else " (back to front)"
+    return [
+        f"The anatomy is turned {degrees:.0f} degrees from the pose that the header gives{how}. "
+        "If the header has an axis flipped, the scan is mirrored, "
+        "and left and right are swapped in the results."
+    ]

@@ -7,13 +7,13 @@ from clinmorph.geometry.filters import shrink
 from clinmorph.geometry.intensity import foreground_scaled
 from clinmorph.geometry.kernels import lift_vectors
 from clinmorph.solvers.affine.poses import Volume
-from clinmorph.solvers.affine.target import BRIGHTEST, Level, Target
+from clinmorph.solvers.affine.target import BRIGHTEST, Level, Scales
 
 
 class Pyramid:
     """One scan at the scale of each of a target's levels, made when first asked for."""
 
-    def __init__(self, scan: Scan, target: Target) -> None:
+    def __init__(self, scan: Scan, target: Scales) -> None:
         self._target = target
         spacing_mm = 0.7 * target.fine.spacing_mm
         image, self.grid = shrink(scan.data, scan.grid, spacing_mm)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from clinmorph.atlas import Atlas
+from clinmorph.atlas import Target
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.filters import shrink, smooth
 from clinmorph.geometry.intensity import foreground_scaled, with_dark_background
@@ -22,7 +22,7 @@ from clinmorph.solvers.affine.poses import (
     square_rotations,
 )
 from clinmorph.solvers.affine.pyramid import Pyramid
-from clinmorph.solvers.affine.target import Level, Target, affine_target, block_level
+from clinmorph.solvers.affine.target import Level, Scales, affine_target, block_level
 
 _RIGID = np.array([0, 0, 0, 0, 0, 0, -1, -1, -1, -1, -1, -1])
 _BRIGHTEST = 3.0  # times the median tissue, which keeps the fluid's edges in T2 and ADC
@@ -65,7 +65,7 @@ class _Pair:
         if scan.grid.ndim != target.grid.ndim:
             raise ValueError(f"A {scan.grid.ndim}D image cannot be aligned to a {target.grid.ndim}D one.")
         scan, target = (_prepared(image) for image in (scan, target))
-        self.target: Target = affine_target(Atlas(target))
+        self.target: Scales = affine_target(Target(target))
         self.pyramid = Pyramid(scan, self.target)
         voxel_mm = _DETAIL_VOXEL * self.target.radius_mm
         self.scan_detail, self.target_detail = _detail(scan, voxel_mm), _detail(target, voxel_mm)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from clinmorph.atlas import Atlas
+from clinmorph.atlas import Atlas, Target
 from clinmorph.geometry import Mapping, Scan
 from clinmorph.geometry.rotations import nearest_rotation
 from clinmorph.geometry.slice_gains import with_even_slices
@@ -28,7 +28,7 @@ _RIVAL_SCORE, _MOST_RIVALS = 0.8, 3  # a rival has this share of the best score
 _OVERSIZE, _OVERSIZE_SCORE = (1.02, 1.1), 0.88
 
 
-def align_affine(scan: Scan, atlas: Atlas, rigid: bool = False) -> Mapping:
+def align_affine(scan: Scan, atlas: Target, rigid: bool = False) -> Mapping:
     """The affine mapping from scan points to atlas points, whatever the contrast, origin or pose.
 
     With `rigid`, only the rotation and the translation of the result are kept.
@@ -53,9 +53,9 @@ def align_affine(scan: Scan, atlas: Atlas, rigid: bool = False) -> Mapping:
 class _Search:
     """The steps of the search over one scan."""
 
-    def __init__(self, scan: Scan, atlas: Atlas) -> None:
+    def __init__(self, scan: Scan, atlas: Target) -> None:
         self.target = affine_target(atlas)
-        self.is_head = atlas.brain is not None
+        self.is_head = isinstance(atlas, Atlas)
         self.pyramid = Pyramid(with_even_slices(scan), self.target)
         self.fitted: list[Poses] = []
 

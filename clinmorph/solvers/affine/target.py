@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from clinmorph.atlas import Atlas
+from clinmorph.atlas import Atlas, Target
 from clinmorph.geometry import Grid, resample
 from clinmorph.geometry.filters import shrink, smooth
 from clinmorph.geometry.intensity import foreground_scaled
@@ -25,7 +25,7 @@ class Level:
 
 
 @dataclass(frozen=True)
-class Target:
+class Scales:
     centre_mm: np.ndarray
     radius_mm: float
     outline: Level
@@ -33,23 +33,23 @@ class Target:
     fine: Level
 
 
-_targets: WeakKeyDictionary[Atlas, Target] = WeakKeyDictionary()
+_scales: WeakKeyDictionary[Target, Scales] = WeakKeyDictionary()
 
 
-def affine_target(atlas: Atlas) -> Target:
-    if atlas not in _targets:
-        _targets[atlas] = _make_target(atlas)
-    return _targets[atlas]
+def affine_target(atlas: Target) -> Scales:
+    if atlas not in _scales:
+        _scales[atlas] = _make_scales(atlas)
+    return _scales[atlas]
 
 
-def _make_target(atlas: Atlas) -> Target:
-    scan = atlas.image if atlas.brain is not None else atlas.image.reoriented()
+def _make_scales(atlas: Target) -> Scales:
+    scan = atlas.image if isinstance(atlas, Atlas) else atlas.image.reoriented()
     ndim = scan.grid.ndim
     field_mm3 = scan.data.size * scan.grid.voxel_volume_mm3
     base_spacing_mm = (field_mm3 / (5 * _POINT_COUNTS[-1])) ** (1 / ndim)
     image, grid = shrink(scan.data, scan.grid, base_spacing_mm)
     image = np.minimum(foreground_scaled(image), BRIGHTEST)
-    if atlas.brain is None:
+    if not isinstance(atlas, Atlas):
         core = (image > 0.3).astype(np.float32)
         if scan.weights is not None:
             core *= shrink(scan.weights, scan.grid, base_spacing_mm)[0] > 0.05
@@ -73,11 +73,11 @@ def _make_target(atlas: Atlas) -> Target:
         if is_local:
             return block_level(points, values, indices, lattice)
         groups = np.minimum(values / 1.4 * _INTENSITY_BINS, _INTENSITY_BINS - 1).astype(int)
-        if atlas.brain is not None:  # apart from the brain, so that a stripped scan fits as well
+        if isinstance(atlas, Atlas):  # apart from the brain, so that a stripped scan fits as well
             groups += _INTENSITY_BINS * (resample(core, grid, lattice)[at] > 0.5)
         return Level(spacing_mm, (*_grouped(points, values, groups), False))
 
-    return Target(
+    return Scales(
         lift_vectors(centre_mm, np.float64),
         radius_mm,
         outline=level(_POINT_COUNTS[0], 0.3 * radius_mm, is_local=False),

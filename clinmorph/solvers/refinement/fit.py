@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from clinmorph.atlas import Atlas
+from clinmorph.atlas import Atlas, Target
 from clinmorph.atlas.labels import TISSUES
 from clinmorph.errors import InputError, RegistrationError
 from clinmorph.geometry import Grid, Mapping, Scan, resample
@@ -76,7 +76,7 @@ INTENSITY_LEVELS = (
 
 def refine(
     scan: Scan,
-    atlas: Atlas,
+    atlas: Target,
     start: Mapping,
     window_mm: float | None = None,
     *,
@@ -107,7 +107,7 @@ def refine(
     return unfolded(*spline.field(scan.grid)).then(affine)
 
 
-def working_part(scan: Scan, atlas: Atlas, affine: Mapping) -> Scan:
+def working_part(scan: Scan, atlas: Target, affine: Mapping) -> Scan:
     """The box of the scan that holds the atlas's brain, with its axes in the atlas's order."""
     scan = scan.reoriented(np.linalg.inv(affine.affine[:3, :3]))
     outline = scan.grid.to_voxel(affine.inverse()(views_of(atlas).outline_mm))
@@ -122,19 +122,18 @@ def working_part(scan: Scan, atlas: Atlas, affine: Mapping) -> Scan:
 
 def make_problem(
     scan: Scan,
-    atlas: Atlas,
+    atlas: Target,
     affine: Mapping,
     spline: Spline,
     level: Level,
     tissues: Tissues | None,
     stripped: bool,
 ) -> Problem:
-    views = views_of(atlas)
     image, grid = shrink(scan.data, scan.grid, level.voxel_mm)
     weights = _confidence(scan, atlas, affine, grid, level)
     in_region = np.ones(grid.shape, bool)
-    if atlas.brain is not None:
-        nearness = resample(*views.nearness, grid, affine)
+    if isinstance(atlas, Atlas):
+        nearness = resample(*views_of(atlas).nearness, grid, affine)
         weights *= nearness > 0.005
         in_region = nearness > 0.1
     shares = weights * in_region
@@ -151,7 +150,7 @@ def make_problem(
 
     intensity, terms = None, []
     if level.intensity:
-        atlas_image, atlas_grid = views.image(level.voxel_mm, stripped)
+        atlas_image, atlas_grid = views_of(atlas).image(level.voxel_mm, stripped)
         # Only trusted voxels set the scale, so that what a mask hides has no effect at all.
         image = np.minimum(foreground_scaled(image, weights > 0), _BRIGHTEST)
         radii = np.maximum(np.rint((level.window_mm / grid.spacing_mm - 1) / 2), 1).astype(np.int64)
@@ -164,8 +163,8 @@ def make_problem(
             level.intensity * shares * healthy,
             radii,
         )
-    if tissues is not None and level.tissue:
-        atlas_tissues, atlas_grid = views.tissues(level.voxel_mm)
+    if tissues is not None and level.tissue and isinstance(atlas, Atlas):
+        atlas_tissues, atlas_grid = views_of(atlas).tissues(level.voxel_mm)
         emphasis = np.array(tissues.emphasis, np.float32)
         found = _on(grid, tissues.probabilities, tissues.grid)
         found = found if found.dtype == np.uint8 else (found + 0.5).astype(np.uint8)
@@ -189,7 +188,7 @@ def make_problem(
     )
 
 
-def _confidence(scan: Scan, atlas: Atlas, affine: Mapping, grid: Grid, level: Level) -> np.ndarray:
+def _confidence(scan: Scan, atlas: Target, affine: Mapping, grid: Grid, level: Level) -> np.ndarray:
     """The product of both images' masks, on the working grid."""
     weights = resample(np.ones((1, 1, 1), np.uint8), _one_voxel(atlas.grid), grid, affine)
     if atlas.image.slice_axis is not None or atlas.image.weights is not None:

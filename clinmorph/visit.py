@@ -1,21 +1,19 @@
 """One visit: a scan, the other sequences that are aligned to it, and the masks drawn on any of them."""
 
-import itertools
 import os
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from clinmorph.atlas import Atlas
+from clinmorph.atlas import Atlas, Target
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping, Scan, resample
+from clinmorph.geometry.intensity import is_noise, with_dark_background
 from clinmorph.io import Input, placement, read_mask, read_scan
 from clinmorph.io.images import read_mask_on_one_of
-from clinmorph.io.inputs import ImageSource
-from clinmorph.results.pose import pose_warnings
-from clinmorph.results.quality import Quality, is_noise
+from clinmorph.solvers.affine.poses import pose_warnings
+from clinmorph.solvers.lesions import without_lesions
 
 _FEWEST_VOXELS_AN_AXIS = 3
 _SAME_PLACE_MM = 1.5  # sequences with one header, between which the head has not moved
@@ -68,67 +66,43 @@ class Lesions:
         return moved
 
 
+@dataclass(frozen=True)
+class Inputs:
+    """A visit's images, not yet read. `sequences` are by name: `with1`, `with2` and so on."""
+
+    scan: Input | Scan
+    sequences: dict[str, Input] = field(default_factory=dict)
+    lesions: Input | None = None
+    confidence: Input | None = None
+
+    @property
+    def by_role(self) -> dict[str, Input]:
+        roles = {"scan": self.scan, **self.sequences, "lesions": self.lesions, "confidence": self.confidence}
+        return {role: image for role, image in roles.items() if isinstance(image, Input)}
+
+
 @dataclass(frozen=True, eq=False)
 class Visit:
-    """`scan` carries the warnings of every input. `lesions` is on its grid, and `drawn` on its own."""
+    """A visit's images, read and checked.
+
+    Attributes:
+        scan: as it was read, with the warnings of every input.
+        working: as it is registered, with its lesions painted over and given no weight.
+        lesions: the user's mask on the scan's grid, and `drawn` the same on its own.
+        inputs: where each image came from, by its role.
+    """
 
     scan: Scan
-    sequences: dict[str, OtherSequence]
+    working: Scan
+    sequences: dict[str, OtherSequence] = field(default_factory=dict)
     lesions: np.ndarray | None = None
     drawn: Lesions | None = None
-
-    def doubted(self, quality: Quality) -> Quality:
-        """`quality`, no better than `check` if a sequence does not fit the scan."""
-        drawn_on = self.drawn and self.drawn.drawn_on
-        reasons = [
-            f"The sequence {name} shares too little detail with the scan. It may show another head, or be "
-            "misaligned."
-            + " The lesions were drawn on it, so their regions may be wrong."
-            * (name == drawn_on)
-            for name, sequence in self.sequences.items()
-            if not sequence.is_same_head
-        ]
-        if not reasons:
-            return quality
-        quality = replace(quality, reasons=(*quality.reasons, *reasons))
-        return replace(quality, status="check") if quality.status == "ok" else quality
+    inputs: dict[str, Input] = field(default_factory=dict, repr=False)
 
 
-def as_list(value: Any) -> list[Any]:
-    """An option that may be given once or several times."""
-    if value is None:
-        return []
-    return list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value]
-
-
-def sequence_inputs(sources: Any, series: Any, volumes: Any) -> dict[str, Input]:
-    """From `register`'s arguments. Sequences are numbered by their place, and None leaves a place empty."""
-    sources, series, volumes = map(as_list, (sources, series, volumes))
-    for flag, choices in (("--with-series", series), ("--with-volume", volumes)):
-        if choices and len(choices) != len(sources):
-            raise InputError(
-                f"Give {flag} once for each --with, in the same order: "
-                f"there are {len(choices)} for {len(sources)} images."
-            )
-    return {
-        f"with{number}": Input(source, None if chosen == "" else chosen, volume, "--with-{}")
-        for number, (source, chosen, volume) in enumerate(itertools.zip_longest(sources, series, volumes), 1)
-        if source is not None
-    }
-
-
-def optional_input(source: ImageSource | None, series: Any, volume: int | None, option: str) -> Input | None:
-    return None if source is None else Input(source, series, volume, option)
-
-
-def read_visit(
-    source: Input | Scan,
-    target: Atlas,
-    others: dict[str, Input],
-    lesions: Input | None,
-    confidence: Input | None,
-) -> Visit:
+def read_visit(inputs: Inputs, target: Target) -> Visit:
     """Read and check every input, and then align the other sequences."""
+    source, lesions, confidence = inputs.scan, inputs.lesions, inputs.confidence
     scan = source if isinstance(source, Scan) else read_scan(source)
     _check_pair("The scan" if isinstance(source, Scan) else _name(source, "The scan"), scan, target)
     warnings = list(scan.warnings)
@@ -138,7 +112,7 @@ def read_visit(
 
     if confidence is not None:
         scan = _with_confidence(scan, confidence, about("Confidence mask"))
-    images = {name: _read_sequence(other, scan, target) for name, other in others.items()}
+    images = {name: _read_sequence(other, scan, target) for name, other in inputs.sequences.items()}
     grids = {"scan": scan.grid} | {name: image.grid for name, image in images.items()}
     found = None if lesions is None else _read_lesions(lesions, grids, about("Lesion mask"))
     sequences = {name: _aligned(image, scan) for name, image in images.items()}
@@ -147,23 +121,25 @@ def read_visit(
             about(f"Sequence {name}")(text)
     drawn = None if found is None else _placed(*found, scan, sequences, about("Lesion mask"))
     scan = replace(scan, warnings=tuple(warnings))
-    if drawn is None or drawn.drawn_on == "scan":
-        return Visit(scan, sequences, None if drawn is None else drawn.mask)
-    return Visit(scan, sequences, drawn.on(scan.grid, Mapping.identity(scan.grid.ndim)), drawn)
+    working = replace(scan, data=with_dark_background(scan.data)) if isinstance(target, Atlas) else scan
+    if drawn is None:
+        return Visit(scan, working, sequences, inputs=inputs.by_role)
+    mask = drawn.mask if drawn.drawn_on == "scan" else drawn.on(scan.grid, Mapping.identity(scan.grid.ndim))
+    return Visit(scan, without_lesions(working, mask), sequences, mask, drawn, inputs.by_role)
 
 
 def _name(image: Input, otherwise: str) -> str:
     return os.fspath(image.source) if isinstance(image.source, str | os.PathLike) else otherwise
 
 
-def _check_pair(scan_name: str, scan: Scan, target: Atlas) -> None:
-    target_name = "the atlas" if target.brain is not None else str(target.image_path or "the target")
+def _check_pair(scan_name: str, scan: Scan, target: Target) -> None:
+    target_name = "the atlas" if isinstance(target, Atlas) else str(target.image_path or "the target")
     if scan.grid.ndim != target.grid.ndim:
         raise InputError(
             f"{scan_name} is {scan.grid.ndim}D, but {target_name} is {target.grid.ndim}D. "
             "Give --to an image of the same dimension."
         )
-    _check_image(scan_name, scan, is_head=target.brain is not None)
+    _check_image(scan_name, scan, is_head=isinstance(target, Atlas))
     _check_image(target_name, target.image, is_head=False)
 
 
@@ -184,11 +160,11 @@ def _with_confidence(scan: Scan, source: Input, warn: Callable[[str], None]) -> 
     return replace(scan, weights=mask if scan.weights is None else scan.weights * mask)
 
 
-def _read_sequence(source: Input, scan: Scan, target: Atlas) -> Scan:
+def _read_sequence(source: Input, scan: Scan, target: Target) -> Scan:
     image = read_scan(source)
     if image.grid.ndim != scan.grid.ndim:
         raise InputError(f"{source.name} is {image.grid.ndim}D, but the scan is {scan.grid.ndim}D.")
-    _check_image(source.name, image, is_head=target.brain is not None)
+    _check_image(source.name, image, is_head=isinstance(target, Atlas))
     return image
 
 

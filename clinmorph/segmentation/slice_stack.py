@@ -7,8 +7,8 @@ import numpy as np
 from clinmorph.atlas import Atlas
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.filters import shrink
+from clinmorph.geometry.intensity import black_level
 from clinmorph.geometry.slice_gains import with_even_slices
-from clinmorph.methods.levels import black_level
 from clinmorph.solvers.atlas_views import views_of
 from clinmorph.solvers.refinement.fit import working_part
 
@@ -20,11 +20,11 @@ _PRIOR_VOXEL_MM = 3.0
 _STRIDE = 3  # odd, so that interleaved slices count alike
 
 
-def slice_stack(scan: Scan, atlas: Atlas, affine: Mapping) -> Scan:
-    """The slices through the brain, in the atlas's axis order, with `PIXEL_MM` pixels and the brain at 1."""
+def slice_stack(scan: Scan, atlas: Atlas, affine: Mapping, pixel_mm: float = PIXEL_MM) -> Scan:
+    """The slices through the brain, in the atlas's axis order, with the brain at 1."""
     scan = with_even_slices(working_part(scan, atlas, affine))
     axis = 2 if scan.slice_axis is None else scan.slice_axis
-    spacing_mm = np.full(3, PIXEL_MM)
+    spacing_mm = np.full(3, float(pixel_mm))
     spacing_mm[axis] = max(scan.grid.spacing_mm[axis], _CLOSEST_SLICES_MM)
     target = scan.grid.with_spacing(spacing_mm)
 

@@ -1,1 +1,0 @@
-"""`--method auto`: the tissue network, and the refinement that it guides."""
