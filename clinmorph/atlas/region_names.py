@@ -6,16 +6,18 @@ from xml.etree import ElementTree
 
 from clinmorph.errors import InputError
 from clinmorph.io.tables import read_table
+from clinmorph.io.text import read_text
 
 _SUFFIXES = (".tsv", ".csv", ".txt", ".xml")  # in order of preference
 _ID_COLUMNS = dict.fromkeys(("id", "label_id", "roi_label", "value", "number"), "index")
 _NAME_COLUMNS = dict.fromkeys(("label_name", "roi_name", "region", "structure"), "name")
-# An id, a name, and perhaps a colour's three or four numbers; or ITK-SNAP's numbers and quoted name.
-_LINE = re.compile(r'(\d+)(?:\s+[\d.]+){6}\s+"(.*)"|(\d+)[\s,;]+(.+?)(?:(?:[\s,;]+\d+){3,4})?')
+_NAME_WORDS = (*_NAME_COLUMNS, "name", "label")
+_LINE = re.compile(r'"?(\d+)(?:\.0*)?"?(?: *([,;|])|\s)\s*(.*?)[\s,;|]*')  # an id, a delimiter, the rest
+_SNAP_REST = re.compile(r'(?:[\d.]+\s+){6}"(.*)"')
 
 
 def image_stem(path: Path) -> str:
-    return re.sub(r"(\.(nii|hdr|img|mgz|mgh|nrrd|nhdr|mha|mhd|mnc))?(\.gz)?$", "", path.name, flags=re.I)
+    return re.sub(r"(\.(nii|hdr|img|mgz|mgh|nrrd|nhdr|mha|mhd|mnc|voi))?(\.gz)?$", "", path.name, flags=re.I)
 
 
 def find_names(image: Path) -> Path | None:
@@ -47,13 +49,7 @@ def find_names(image: Path) -> Path | None:
 
 def read_names(path: Path) -> dict[int, str]:
     """Each region's name, by its value in the label image."""
-    suffix = path.suffix.lower()
-    if suffix == ".xml":
-        pairs = _fsl_pairs(path)
-    else:
-        lines = _lines(path)
-        has_header = suffix != ".txt" and lines and not _LINE.fullmatch(lines[0][1])
-        pairs = _table_pairs(path) if has_header else [_line_pair(path, *line) for line in lines]
+    pairs = _fsl_pairs(path) if path.suffix.lower() == ".xml" else _text_pairs(path)
     names: dict[int, str] = {}
     for label, name in pairs:
         if names.setdefault(label, name) != name:
@@ -63,24 +59,41 @@ def read_names(path: Path) -> dict[int, str]:
     return names
 
 
-def _lines(path: Path) -> list[tuple[int, str]]:
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from error
-    try:
-        text = content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
-    numbered = enumerate((line.strip() for line in text.splitlines()), 1)
-    return [(number, line) for number, line in numbered if line and not line.startswith("#")]
+def _text_pairs(path: Path) -> list[tuple[int, str]]:
+    numbered = enumerate((line.strip() for line in read_text(path).splitlines()), 1)
+    lines = {number: line for number, line in numbered if line.strip(",;|") and not line.startswith("#")}
+    first = next(iter(lines), 0)
+    header = lines.get(first, "").lower().split()
+    if len(header) == 2 and header[0] in (*_ID_COLUMNS, "index", "label") and header[1] in _NAME_WORDS:
+        del lines[first]  # the names below it may hold spaces too
+    elif len(lines) > 1 and not _LINE.fullmatch(lines[first]):
+        return _table_pairs(path)
+    matches = []
+    for number, line in lines.items():
+        if not (match := _LINE.fullmatch(line)):
+            raise InputError(
+                f"{path}, line {number}: {line[:60]!r} is not a label's number and then its name."
+            )
+        matches.append(match)
+    names = _without_colours([match[3] for match in matches], matches[0][2] if matches else None)
+    return [(int(match[1]), _unquoted(name)) for match, name in zip(matches, names, strict=True)]
 
 
-def _line_pair(path: Path, number: int, line: str) -> tuple[int, str]:
-    match = _LINE.fullmatch(line)
-    if match is None:
-        raise InputError(f"{path}, line {number}: {line[:60]!r} is not a label's number and then its name.")
-    return (int(match[1]), match[2]) if match[1] else (int(match[3]), match[4].strip('"'))
+def _without_colours(rests: list[str], delimiter: str | None) -> list[str]:
+    """Numbers after a name are its colour if they stand in columns: every row has three, or four."""
+    gap = rf" *[{delimiter}] *" if delimiter else r"\s+"
+    for count in (4, 3):
+        matches = [re.fullmatch(rf"(.*?\S)(?:{gap}\d{{1,3}}){{{count}}}", rest) for rest in rests]
+        names = [match[1] for match in matches if match]
+        if len(names) == len(rests) and (delimiter or len(names) != 1 or " " not in names[0]):
+            return names
+    return rests
+
+
+def _unquoted(name: str) -> str:
+    if in_quotes := _SNAP_REST.fullmatch(name) or re.fullmatch(r'"(.*)"', name):
+        return in_quotes[1].replace('""', '"')
+    return name
 
 
 def _table_pairs(path: Path) -> list[tuple[int, str]]:

@@ -34,7 +34,12 @@ def apply(
     ] = None,
     like_series: ItsSeries = None,
     labels: Annotated[bool, typer.Option("--labels", help="INPUT is a label map: never blend ids.")] = False,
-    lps: Annotated[bool, typer.Option("--lps", help="Points are LPS, as in ITK, and not RAS.")] = False,
+    lps: Annotated[
+        bool | None,
+        typer.Option(
+            "--lps/--ras", help="Points' x, y, z are LPS, as in ITK and ANTs, or RAS. Default: RAS."
+        ),
+    ] = None,
     series: Series = None,
     volume: Annotated[int | None, typer.Option(min=0, help="Move only this volume, counted from 0.")] = None,
     trust_header: Annotated[
@@ -59,7 +64,9 @@ def apply(
         reference = None if like is None else Input(like, like_series, None, "--like-{}")
         results.move_image(result, image, output, to, labels, trust_header, origin, reference)
     elif like is None:
-        results.move_points(result, source, output, to, lps, origin)
+        results.move_points(
+            result, source, output, to, None if lps is None else "LPS" if lps else "RAS", origin
+        )
     else:
         raise InputError(f"{source} holds points, which have no grid. Leave out --like.")
     typer.echo(f"Wrote {output}")

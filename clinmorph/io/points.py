@@ -1,33 +1,39 @@
 """World points with their other columns: CSV and TSV tables, and Slicer's .fcsv and .mrk.json."""
 
 import csv
-import io
 import json
 import re
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from clinmorph.errors import InputError
 from clinmorph.io.atomic import whole_file
-from clinmorph.io.tables import Table, is_filled, is_table, read_table, read_text, write_rows
+from clinmorph.io.point_columns import System, coordinate_columns, is_as_ants_writes
+from clinmorph.io.tables import Table, in_parts, is_filled, is_table, read_parts, records, write_rows
+from clinmorph.io.text import read_text
 from clinmorph.runtime.input_warnings import warn_user
 
-System = Literal["RAS", "LPS"]
+MAX_JSON_BYTES = 2**24  # a document is held whole, at many times its size
 
+_DEEPEST_JSON = 32
+_ROWS_A_PART = 20_000
 _FCSV_COLUMNS = "id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label,desc,associatedNodeID"
 _UPRIGHT_AND_SHOWN = ("0", "0", "0", "1", "1", "1", "0")  # the columns from ow to lock
 _FCSV_SYSTEMS: dict[str, System] = {"0": "RAS", "RAS": "RAS", "1": "LPS", "LPS": "LPS"}
-_AXIS_NAMES: dict[str, System | None] = {"xyz": None, "lps": "LPS", "ras": "RAS"}  # the last two are Slicer's
 _DECIMALS = 4
+_COMMENT = re.compile(r"^#[^\r\n]*", re.MULTILINE)
+_LETTER = re.compile(r"[^\W\d_]")
 _TOTAL = re.compile(r"((grand|sub|overall)[ -]?)?(totals?|sum)(:|\s*\(.*\):?)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Points:
-    """Rows of text, of which those in `placed` have a position.
+    """Some of a file's rows of text, of which those in `placed` have a position.
 
     Attributes:
         axes: the indices of the coordinates' columns.
@@ -43,138 +49,162 @@ class Points:
     places: list[str]
     coordinates_mm: np.ndarray
     system: System | None
-    kind: Literal["table", "fcsv", "json"]
-    form: Any = field(repr=False)
+    form: Any
 
 
 def is_points_file(path: Path) -> bool:
     return is_table(path) or _kind(path) != "table"
 
 
-def read_points(path: Path, ndim: int) -> Points:
-    return {"table": _read_table, "fcsv": _read_fcsv, "json": _read_json}[_kind(path)](path, ndim)
+def copy_moved(
+    source: Path,
+    output: Path,
+    ndim: int,
+    given: System | None,
+    move: Callable[[np.ndarray, Points], np.ndarray],
+) -> None:
+    """Copy a file of points with new positions, a part at a time.
+
+    Args:
+        given: the system of plain x, y, z columns, in either file. Left out, it is RAS where that is plain.
+        move: takes RAS positions, and their rows for its messages, to RAS positions.
+    """
+    old_kind, kind = _kind(source), _kind(output)
+    if kind == "json" and old_kind != "json":
+        raise InputError(f"{output} can be written only from another .mrk.json. Slicer also reads .fcsv.")
+    parts = {"table": _read_table, "fcsv": _read_fcsv, "json": _read_json}[old_kind](source, ndim)
+    first = next(parts)
+    if not (given or first.system) and is_as_ants_writes(first.header):
+        raise InputError(
+            f"{source} has the columns x, y, z, t, as ANTs writes them. Say which system its points are in: "
+            "--lps for those of ANTs and ITK, or --ras."
+        )
+    plain = given or "RAS"
+    old_system = first.system or plain
+    system = plain if kind == "table" and old_kind != "table" else old_system
+
+    def moved_rows(only_placed: bool = False) -> Iterator[list[str]]:
+        unmoved_count = 0
+        for part in chain([first], parts):
+            moved_mm = _as_ras(move(_as_ras(part.coordinates_mm, old_system), part), system)
+            for index, position in zip(part.placed, (moved_mm.round(_DECIMALS) + 0).tolist(), strict=True):
+                for axis, value in zip(part.axes, position, strict=True):
+                    part.rows[index][axis] = str(value)
+            unmoved_count += len(part.rows) - len(part.placed)
+            yield from (part.rows[index] for index in part.placed) if only_placed else part.rows
+        if unmoved_count:
+            fate = "are left out" if only_placed else "pass through unmoved"
+            warn_user(f"{source}: totals and rows without a position, which {fate}: {unmoved_count}.")
+
+    if kind == "table":
+        of_text = first.form if old_kind == "table" and first.form != " " else "\t"
+        delimiter = {".tsv": "\t", ".txt": of_text}.get(output.suffix.lower(), ",")
+        write_rows(output, first.header, moved_rows(), delimiter)
+        return
+    with (
+        whole_file(output) as partial,
+        partial.open("w", encoding="utf-8", errors="replace", newline="") as file,
+    ):
+        if kind == "json":
+            for point, row in zip(_control_points(first.form), moved_rows(), strict=True):
+                point["position"][:ndim] = [float(row[axis]) for axis in first.axes]
+            json.dump(first.form, file, indent=4)
+            file.write("\n")
+            return
+        comments, rows = first.form, moved_rows(only_placed=old_kind != "fcsv")
+        if old_kind != "fcsv":
+            stated = {
+                "Markups fiducial file version": 4.11,
+                "CoordinateSystem": system,
+                "columns": _FCSV_COLUMNS,
+            }
+            comments = [f"# {key} = {value}" for key, value in stated.items()]
+            rows = (_fcsv_row(first, number, row) for number, row in enumerate(rows, 1))
+        file.writelines(f"{line}\n" for line in comments)
+        csv.writer(file, lineterminator="\n").writerows(rows)
 
 
-def as_ras(coordinates_mm: np.ndarray, system: System) -> np.ndarray:
+def _as_ras(coordinates_mm: np.ndarray, system: System) -> np.ndarray:
     """It is its own inverse."""
     return coordinates_mm * np.array([-1, -1, 1] if system == "LPS" else [1, 1, 1])[: coordinates_mm.shape[1]]
-
-
-def write_points(path: Path, points: Points, ras_mm: np.ndarray, unstated: System) -> None:
-    """Write `points` at new positions. `unstated` is the system of plain x, y, z columns."""
-    kind = _kind(path)
-    if kind == "json" and points.kind != "json":
-        raise InputError(f"{path} can be written only from another .mrk.json. Slicer also reads .fcsv.")
-    is_plain_now = kind == "table" and points.kind != "table"
-    system = unstated if is_plain_now else points.system or unstated
-    moved_mm = (as_ras(ras_mm, system).round(_DECIMALS) + 0).tolist()
-    rows = [list(row) for row in points.rows]
-    for index, position in zip(points.placed, moved_mm, strict=True):
-        for axis, value in zip(points.axes, position, strict=True):
-            rows[index][axis] = str(value)
-    if kind == "table":
-        of_text = points.form if points.kind == "table" and points.form != " " else "\t"
-        write_rows(path, points.header, rows, {".tsv": "\t", ".txt": of_text}.get(path.suffix.lower(), ","))
-        return
-    text = _as_json(points, moved_mm) if kind == "json" else _as_fcsv(replace(points, rows=rows), system)
-    with whole_file(path) as partial:
-        partial.write_text(text, encoding="utf-8", newline="")
 
 
 def _kind(path: Path) -> str:
     return {".fcsv": "fcsv", ".json": "json"}.get(path.suffix.lower(), "table")
 
 
-def _read_table(path: Path, ndim: int) -> Points:
-    refusals = []
-    for names, system in _AXIS_NAMES.items():
-        try:
-            table = read_table(path, list(names[:ndim]))
-        except InputError as error:
-            refusals.append(error)
-            continue
-        return _of_table(table, names[:ndim], system, "table", table.delimiter)
-    raise next((error for error in refusals if "no header row" not in str(error)), refusals[0])
+def _read_table(path: Path, ndim: int) -> Iterator[Points]:
+    def columns_of(headers: list[str]) -> list[str]:
+        names = dict(zip(coordinate_columns(path, headers, ndim)[0], "xyz", strict=False))
+        return [names.get(place, "") for place in range(len(headers))]
+
+    for table in read_parts(path, "xyz"[:ndim], columns_of, _ROWS_A_PART):
+        system = coordinate_columns(path, table.headers, ndim)[1]
+        yield _of_table(table, ndim, system, table.delimiter, may_have_totals=True)
 
 
-def _of_table(table: Table, names: str, system: System | None, kind: Any, form: Any) -> Points:
-    placed = [index for index, row in enumerate(table.rows) if any(is_filled(row[name]) for name in names)]
-    if skipped := len(table.rows) - len(placed):
-        warn_user(f"{table.path}: rows without a position, which pass through unmoved: {skipped}.")
-    if totals := [index for index in placed if kind == "table" and _is_total(table.cells[index])]:
-        placed = sorted({*placed} - {*totals})
-        warn_user(
-            f"{table.path}, line {', '.join(str(table.lines[index]) for index in totals)}: a total is no "
-            "point, and passes through unmoved. If it is one, give it another name."
-        )
+def _of_table(table: Table, ndim: int, system: System | None, form: Any, may_have_totals: bool) -> Points:
+    axes = [table.columns.index(name) for name in "xyz"[:ndim]]
+    placed = [
+        index
+        for index, cells in enumerate(table.cells)
+        if any(is_filled(cells[axis]) for axis in axes) and not (may_have_totals and _is_total(cells))
+    ]
     lines = [table.lines[index] for index in placed]
     with_position = replace(table, cells=[table.cells[index] for index in placed], lines=lines)
-    coordinates_mm = np.array([with_position.numbers(name) for name in names]).T
-    axes = [table.columns.index(name) for name in names]
+    coordinates_mm = np.array([with_position.numbers(name) for name in "xyz"[:ndim]]).T
     places = [f"line {line}" for line in lines]
-    return Points(table.headers, table.cells, axes, placed, places, coordinates_mm, system, kind, form)
+    return Points(table.headers, table.cells, axes, placed, places, coordinates_mm, system, form)
 
 
 def _is_total(cells: list[str]) -> bool:
     """By the row's first text alone: a later column may well say that a resection was total."""
-    text = next((cell for cell in cells if is_filled(cell) and any(map(str.isalpha, cell))), "")
+    text = next((cell for cell in cells if _LETTER.search(cell) and is_filled(cell)), "")
     return bool(_TOTAL.fullmatch(text))
 
 
-def _read_fcsv(path: Path, ndim: int) -> Points:
-    text = read_text(path)[0]
-    comments = [line for line in text.splitlines() if line.startswith("#")]
+def _read_fcsv(path: Path, ndim: int) -> Iterator[Points]:
+    text = read_text(path)
+    comments = _COMMENT.findall(text)
     stated = dict(re.findall(r"^# *(\w+) *= *(.*?) *$", "\n".join(comments), re.MULTILINE))
     system = _FCSV_SYSTEMS.get(stated.get("CoordinateSystem", "RAS").upper())
     if system is None:
         raise InputError(f"{path} holds points that are neither RAS nor LPS. Save them again in Slicer.")
-    header = [name.strip() for name in stated.get("columns", _FCSV_COLUMNS).split(",")]
-    if not {"x", "y", "z"} <= set(header):
+    names = [name.strip() for name in stated.get("columns", _FCSV_COLUMNS).split(",")]
+    if not {"x", "y", "z"} <= set(names):
         raise InputError(f"{path} names no columns x, y and z, so it is not a Slicer markups file.")
-    reader = csv.reader(io.StringIO(re.sub(r"^#[^\r\n]*", "", text, flags=re.MULTILINE), newline=""))
-    try:
-        records = [(reader.line_num, cells) for cells in reader if any(cells)]
-    except csv.Error as error:
-        raise InputError(f"{path}, line {reader.line_num}: {error}.") from None
-    # Slicer 5 writes more cells than its header names.
-    rows = [header, *(cells for _, cells in records)]
-    width = max(map(len, rows))
-    header, *cells = ([*row, *[""] * (width - len(row))] for row in rows)
-    table = Table(path, header, header, cells, [line for line, _ in records], ",")
-    return _of_table(table, "xyz"[:ndim], system, "fcsv", comments)
+    for part in in_parts(records(path, _COMMENT.sub("", text), ","), _ROWS_A_PART):
+        # Slicer 5 writes more cells than its header names.
+        rows = [names, *(cells for _, cells in part)]
+        width = max(map(len, rows))
+        header, *cells = ([*row, *[""] * (width - len(row))] for row in rows)
+        table = Table(path, header, header, cells, [line for line, _ in part], ",")
+        yield _of_table(table, ndim, system, comments, may_have_totals=False)
 
 
-def _as_fcsv(points: Points, system: System) -> str:
-    comments, rows = points.form, points.rows
-    if points.kind != "fcsv":
-        stated = {"Markups fiducial file version": 4.11, "CoordinateSystem": system, "columns": _FCSV_COLUMNS}
-        comments = [f"# {key} = {value}" for key, value in stated.items()]
-        rows = [_fcsv_row(points, index) for index in points.placed]
-    buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows(rows)
-    return "".join(f"{line}\n" for line in comments) + buffer.getvalue()
-
-
-def _fcsv_row(points: Points, index: int) -> list[str]:
+def _fcsv_row(points: Points, number: int, row: list[str]) -> list[str]:
     """Slicer has two columns for text: one column is the label, and the rest go into the description."""
-    row = points.rows[index]
     others = [(name, row[place]) for place, name in enumerate(points.header) if place not in points.axes]
     others.sort(key=lambda other: other[0].lower() not in ("label", "name"))
     label = others[0][1] if others else ""
     description = "; ".join(f"{name}={cell}" for name, cell in others[1:])
     position = [*(row[axis] for axis in points.axes), "0"][:3]
-    return [str(index + 1), *position, *_UPRIGHT_AND_SHOWN, label, description, ""]
+    return [str(number), *position, *_UPRIGHT_AND_SHOWN, label, description, ""]
 
 
-def _read_json(path: Path, ndim: int) -> Points:
-    text = read_text(path)[0]
+def _read_json(path: Path, ndim: int) -> Iterator[Points]:
+    text = read_text(path, MAX_JSON_BYTES)
+    brackets = np.frombuffer(re.sub(r'"(?:[^"\\]|\\.)*+"?|[^][{}"]+', "", text).encode(), np.uint8)
+    steps = np.where(np.isin(brackets, list(b"[{")), np.int8(1), np.int8(-1))
+    if steps.cumsum(dtype=np.int32).max(initial=0) > _DEEPEST_JSON:
+        raise InputError(f"{path} is nested over {_DEEPEST_JSON} deep, so it is not a Slicer markups file.")
     try:
         document = json.loads(text)
         (system,) = {_FCSV_SYSTEMS[markup.get("coordinateSystem", "LPS")] for markup in document["markups"]}
         (units,) = {str(markup.get("coordinateUnits", "mm")) for markup in document["markups"]}
         controls = _control_points(document)
         positions = np.array([point["position"] for point in controls], float).reshape(len(controls), 3)
-    except (ValueError, KeyError, TypeError, AttributeError):
+    except (ValueError, KeyError, TypeError, AttributeError, OverflowError):
         raise InputError(f"{path} is not a Slicer markups file in one coordinate system.") from None
     if units != "mm" or any(markup.get("type") in ("ROI", "Plane") for markup in document["markups"]):
         raise InputError(f"{path} holds a box, a plane or other units than mm. Only points can be moved.")
@@ -184,16 +214,9 @@ def _read_json(path: Path, ndim: int) -> Points:
     placed = list(range(len(rows)))
     places = [f"point {index + 1}" for index in placed]
     header, axes = ["label", "x", "y", "z", "description"], [1, 2, 3][:ndim]
-    return Points(header, rows, axes, placed, places, positions[:, :ndim], system, "json", text)
+    yield Points(header, rows, axes, placed, places, positions[:, :ndim], system, document)
 
 
 def _control_points(document: Any) -> list[dict[str, Any]]:
     points = (point for markup in document["markups"] for point in markup.get("controlPoints", []))
     return [point for point in points if point.get("positionStatus", "defined") == "defined"]
-
-
-def _as_json(points: Points, moved_mm: list[list[float]]) -> str:
-    document = json.loads(points.form)
-    for point, position in zip(_control_points(document), moved_mm, strict=True):
-        point["position"][: len(position)] = position
-    return json.dumps(document, indent=4) + "\n"

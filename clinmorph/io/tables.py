@@ -1,6 +1,5 @@
 """CSV and TSV files as spreadsheets, R and pandas save them, and as spreadsheets can safely open them."""
 
-import codecs
 import csv
 import io
 import math
@@ -8,30 +7,28 @@ import numbers
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain, islice
 from pathlib import Path
 
 from clinmorph.errors import InputError
 from clinmorph.io.atomic import whole_file
+from clinmorph.io.text import read_text
 
 # .txt is Excel's name for tab-separated and UTF-16 tables. Workbooks are listed to be refused as such.
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods")
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _EMPTY = ("", "n/a", "#n/a", "na", "<na>", "nan", "nat", "none", "null", "-", ".")
 _MOST_ROWS_ABOVE_HEADER = 50
-# UTF-32 first: its little-endian mark starts with UTF-16's.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
 _SIGNS = re.compile(r"[+-]+(/[+-]+)?")  # a polarity or a grade, from which no formula can be made
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+_LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
+
+Record = tuple[int, list[str]]  # a row's cells, after the number of the line on which it ends
 
 
 @dataclass(frozen=True)
@@ -43,7 +40,6 @@ class Table:
             A column may have no name, as the row names of R and pandas have none.
         headers: the same names as the file spells them.
         lines: the line of the file on which each row ends, for messages.
-        code_page: the encoding that was assumed, if the file is not Unicode.
     """
 
     path: Path
@@ -52,7 +48,7 @@ class Table:
     cells: list[list[str]]
     lines: list[int]
     delimiter: str
-    code_page: str | None = None
+    code_page = None
 
     @cached_property
     def rows(self) -> list[dict[str, str]]:
@@ -87,46 +83,101 @@ def is_filled(cell: str) -> bool:
 
 
 def read_table(
-    path: str | os.PathLike[str],
-    required: Sequence[str],
-    aliases: Mapping[str, str] | None = None,
-    code_page: str = "cp1252",
+    path: str | os.PathLike[str], required: Sequence[str], aliases: Mapping[str, str] | None = None
 ) -> Table:
     """Read the table whose header, perhaps below a title, has the `required` columns.
 
-    `aliases` maps other names of a column to its own. `code_page` decodes a file that is not Unicode.
+    `aliases` maps other names of a column to its own.
     """
-    path = Path(path)
-    text, is_unicode = read_text(path, code_page)
-    # R quotes its header. It separates by spaces unless told otherwise, and leaves out the row names' cell.
-    is_from_r = text.startswith('"')
+    (table,) = read_parts(Path(path), required, lambda headers: _column_names(headers, aliases or {}))
+    return table
+
+
+def read_parts(
+    path: Path,
+    required: Sequence[str],
+    columns_of: Callable[[list[str]], list[str]],
+    most_rows: int | None = None,
+) -> Iterator[Table]:
+    """As `read_table`, in parts of `most_rows`. `columns_of` names the cells of what may be the header."""
+    text = read_text(path)
+    delimiter, skipped, headers = _find_header(path, text, required, columns_of)
+    spelled = [cell.casefold() for cell in headers if cell]
+
+    def body() -> Iterator[Record]:
+        for line, cells in islice(records(path, text, delimiter), skipped, None):
+            if [cell.casefold() for cell in cells if cell] != spelled:  # again, where two tables were joined
+                yield line, cells
+
+    widths = {(len(cells), _used_width(cells)) for _, cells in body()}
+    used_width = max((used for _, used in widths), default=0)
+    # R quotes its header and its row names, and gives those no cell in the header.
+    is_wider = {used_width, *(width for width, _ in widths)} == {len(headers) + 1}
+    if is_wider and not re.search(r'^[^"\r\n]', text, re.MULTILINE):
+        headers = ["", *headers]
+    if used_width > len(headers):
+        line, cells = next(record for record in body() if _used_width(record[1]) > len(headers))
+        raise InputError(
+            f"{path}, line {line}: the row has {len(cells)} cells and the header {len(headers)}. "
+            "Put quotation marks around a value that holds the delimiter."
+        )
+    headers = headers[: max(used_width, _used_width(headers))]
+    columns = columns_of(headers)
+    if twice := next((column for column in columns if column and columns.count(column) > 1), None):
+        raise InputError(f"{path} has two columns named {twice}.")
+    for part in in_parts(body(), most_rows):
+        rows = [[*cells, *[""] * len(columns)][: len(columns)] for _, cells in part]
+        yield Table(path, columns, headers, rows, [line for line, _ in part], delimiter)
+
+
+def in_parts(rows: Iterator[Record], most_rows: int | None) -> Iterator[list[Record]]:
+    """At least one part, which may be empty."""
+    yield list(islice(rows, most_rows))
+    yield from iter(lambda: list(islice(rows, most_rows)), [])
+
+
+def records(path: Path, text: str, delimiter: str) -> Iterator[Record]:
+    """The rows that are not empty. An unclosed quote, which would swallow every later row, is refused."""
+    is_spent = False
+
+    def lines() -> Iterator[str]:
+        nonlocal is_spent
+        yield from (match[0] for match in _LINE.finditer(text))
+        is_spent = True
+
+    reader, last_line = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True), 0
+    with suppress(csv.Error):  # a cell of over 128 KiB, which is the same fault in a longer file
+        for raw in reader:
+            if is_spent:
+                break
+            last_line = reader.line_num
+            if any(cells := [_clean(cell) for cell in raw]):
+                yield last_line, cells
+        else:
+            return
+    raise InputError(f"{path}, line {last_line + 1}: a quotation mark is opened and never closed.")
+
+
+def _find_header(
+    path: Path, text: str, required: Sequence[str], columns_of: Callable[[list[str]], list[str]]
+) -> tuple[str, int, list[str]]:
+    """The delimiter, the number of rows up to the first below the header, and the header."""
     for delimiter in _DELIMITERS:
-        if delimiter == " " and not is_from_r and len(required) == 1:
+        # R quotes its header, and separates by spaces unless told otherwise.
+        if delimiter == " " and not text.startswith('"') and len(required) == 1:
             continue  # any sentence with that word would be a header
-        reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-        try:
-            records = [(reader.line_num, cells) for raw in reader if any(cells := [_clean(c) for c in raw])]
-        except csv.Error:
-            continue
-        for index, (_, cells) in enumerate(records[:_MOST_ROWS_ABOVE_HEADER]):
-            columns = _column_names(cells, aliases or {})
+        start: list[Record] = []
+        with suppress(InputError):  # it is raised again if this proves to be the delimiter
+            start += islice(records(path, text, delimiter), _MOST_ROWS_ABOVE_HEADER)
+        for count, (_, cells) in enumerate(start, 1):
             # A header of one column also "fits" the wrong delimiter; the first, a comma, is then taken.
-            if set(required) <= set(columns):
-                _refuse_open_quote(path, text, delimiter)
-                body = records[index + 1 :]
-                if is_from_r and _has_row_names(text, len(cells), body):
-                    cells, columns = ["", *cells], ["", *columns]
-                rows, lines = _rows(path, columns, body, aliases or {})
-                width = _used_width([cells, *rows])
-                rows = [row[:width] for row in rows]
-                assumed = None if is_unicode else code_page
-                return Table(path, columns[:width], cells[:width], rows, lines, delimiter, assumed)
-    if not text.strip():
+            if set(required) <= set(columns_of(cells)):
+                return delimiter, count, cells
+    if not (first_line := re.search(r"\S[^\r\n]{0,79}", text)):
         raise InputError(f"{path} is empty.")
-    first_line = text.strip().splitlines()[0][:80]
     raise InputError(
         f"{path} has no header row with the column{'s' * (len(required) > 1)} {', '.join(required)}. "
-        f"It starts with {first_line!r}."
+        f"It starts with {first_line[0]!r}."
     )
 
 
@@ -150,7 +201,7 @@ def write_rows(
     is_tabbed = delimiter == "\t"
     buffer = io.StringIO()
     writer = csv.writer(buffer, delimiter=delimiter, lineterminator="\n" if is_tabbed else "\r\n")
-    writer.writerows(map(_as_cell, row) for row in (header, *rows))
+    writer.writerows(map(_as_cell, row) for row in chain([header], rows))
     text = buffer.getvalue()
     with whole_file(path) as partial:
         # Excel reads UTF-8 only after a byte-order mark; scripts are spared it where ASCII is enough.
@@ -163,34 +214,10 @@ def _as_cell(value: object) -> str:
     return f"'{text}" if _FORMULA.match(text) and not is_harmless else text
 
 
-def read_text(path: Path, code_page: str = "cp1252") -> tuple[str, bool]:
-    """The text, and whether the file was Unicode."""
-    if not path.is_file():
-        raise InputError(f"{path} is a folder, not a table." if path.is_dir() else f"{path} does not exist.")
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from error
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path} is a workbook. Save its sheet as CSV, and give that file.")
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and content.count(0) > len(content) / 4:
-        encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
-    try:
-        text, is_unicode = content.decode(encoding), True
-    except UnicodeDecodeError:
-        if encoding != "utf-8" or content.startswith(codecs.BOM_UTF8):
-            raise InputError(f"{path} is damaged, or is not a text table.") from None
-        text, is_unicode = content.decode(code_page, errors="replace"), False
-    if "\0" in text.rstrip("\0"):
-        raise InputError(f"{path} is not a text table.")
-    return text.rstrip("\0").translate(_INVISIBLE), is_unicode
-
-
 def _clean(cell: str) -> str:
     cell = cell.strip()
-    if kept_as_text := re.fullmatch(r'="([^"]*)"', cell):  # how exports protect leading zeros from Excel
-        return kept_as_text[1]
+    if cell.startswith('="') and cell.find('"', 2) == len(cell) - 1:  # how exports protect leading zeros
+        return cell[2:-1]
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
@@ -202,41 +229,6 @@ def _column_names(cells: list[str], aliases: Mapping[str, str]) -> list[str]:
     return names
 
 
-def _refuse_open_quote(path: Path, text: str, delimiter: str) -> None:
-    """An unclosed quote would swallow every later row without a word."""
-    reader = csv.reader(io.StringIO(f"{text}\nend", newline=""), delimiter=delimiter, skipinitialspace=True)
-    records = [(reader.line_num, cells) for cells in reader]
-    if records[-1][1] != ["end"]:
-        line = records[-2][0] + 1 if len(records) > 1 else 1
-        raise InputError(f"{path}, line {line}: a quotation mark is opened and never closed.")
-
-
-def _has_row_names(text: str, header_width: int, records: list[tuple[int, list[str]]]) -> bool:
-    are_quoted = all(line.startswith('"') for line in text.splitlines() if line)
-    is_wider = all(len(cells) == header_width + 1 for _, cells in records)
-    return are_quoted and is_wider and any(cells[-1] for _, cells in records)
-
-
-def _used_width(rows: list[list[str]]) -> int:
+def _used_width(cells: list[str]) -> int:
     """Spreadsheets save empty columns after the last."""
-    return max(place for row in rows for place, cell in enumerate(row, 1) if cell)
-
-
-def _rows(
-    path: Path, columns: list[str], records: list[tuple[int, list[str]]], aliases: Mapping[str, str]
-) -> tuple[list[list[str]], list[int]]:
-    for column in columns:
-        if column and columns.count(column) > 1:
-            raise InputError(f"{path} has two columns named {column}.")
-    rows, lines = [], []
-    for line, cells in records:
-        if _column_names(cells, aliases) == columns:
-            continue  # the header again, where two tables were joined
-        if any(cells[len(columns) :]):
-            raise InputError(
-                f"{path}, line {line}: the row has {len(cells)} cells and the header {len(columns)}. "
-                "Put quotation marks around a value that holds the delimiter."
-            )
-        rows.append([*cells, *[""] * len(columns)][: len(columns)])
-        lines.append(line)
-    return rows, lines
+    return len(cells) if cells[-1] else max(place for place, cell in enumerate(cells, 1) if cell)

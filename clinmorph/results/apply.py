@@ -15,7 +15,8 @@ from clinmorph.io.formats import image_suffix
 from clinmorph.io.images import label_ids
 from clinmorph.io.inputs import Input, read_volumes
 from clinmorph.io.nifti import standard_header, write_volumes
-from clinmorph.io.points import System, as_ras, read_points, write_points
+from clinmorph.io.point_columns import System
+from clinmorph.io.points import Points, copy_moved
 from clinmorph.io.raw import SIDES_UNKNOWN, RawImage
 from clinmorph.results.frames import Frame, Frames, spoken
 from clinmorph.runtime.input_warnings import warn_user
@@ -65,7 +66,7 @@ def move_image(
 
 
 def move_points(
-    folder: Path, source: Path, output: Path, to: str, lps: bool, origin: str | None = None
+    folder: Path, source: Path, output: Path, to: str, system: System | None = None, origin: str | None = None
 ) -> None:
     """Move the positions in a file of world points. Everything else passes through."""
     frames = Frames(folder)
@@ -73,18 +74,17 @@ def move_points(
     if image_suffix(output):
         raise InputError(f"{output} names an image. Points are written as .csv, .tsv, .fcsv or .mrk.json.")
     grid = frames.extent(origin)
-    points = read_points(source, grid.ndim)
-    unstated: System = "LPS" if lps else "RAS"
-    system = points.system or unstated
-    points_mm = as_ras(points.coordinates_mm, system)
-    for place, is_inside in zip(points.places, grid.contains(points_mm), strict=True):
-        if not is_inside:
-            hint = "" if lps or points.system else " (or LPS with --lps)"
+    mapping = frames.mapping(origin, to, grid.ndim)
+
+    def move(points_mm: np.ndarray, points: Points) -> np.ndarray:
+        if not (is_inside := grid.contains(points_mm)).all():
             raise InputError(
-                f"{source}, {place}: the point lies outside {spoken(origin)}. "
-                f"Points are world millimetres, {system}{hint}."
+                f"{source}, {points.places[is_inside.argmin()]}: the point lies outside {spoken(origin)}. "
+                f"Points are world millimetres, {points.system or system or 'RAS (or LPS with --lps)'}."
             )
-    write_points(output, points, frames.mapping(origin, to, grid.ndim)(points_mm), unstated)
+        return mapping(points_mm)
+
+    copy_moved(source, output, grid.ndim, system, move)
 
 
 def _ends(frames: Frames, origin: str | None, to: str, may_be_one: bool) -> tuple[str, str]:
