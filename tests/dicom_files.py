@@ -1,8 +1,7 @@
 """Write a volume as DICOM, following the standard's equation for the position of a pixel (C.7.6.2.1.1)."""
 
-import shutil
-import tempfile
-from pathlib import Path
+import io
+import zipfile
 
 import numpy as np
 from pydicom import uid
@@ -103,6 +102,8 @@ def save(folder, datasets):
 
 def save_zipped(path, datasets):
     path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory() as scratch:
-        save(Path(scratch, "DICOM", "ST0"), datasets)
-        return Path(shutil.make_archive(str(path.with_suffix("")), "zip", scratch))
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for index, dataset in enumerate(datasets):
+            dataset.save_as(content := io.BytesIO(), enforce_file_format=True)
+            archive.writestr(f"DICOM/ST0/{PATIENT}{index * 37 % 1009}", content.getvalue())
+    return path

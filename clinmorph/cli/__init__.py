@@ -51,3 +51,8 @@ def main() -> None:
     except (InputError, RegistrationError, OSError) as error:
         print(f"clinmorph: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except MemoryError:
+        print(
+            "clinmorph: Out of memory. Allow the job more, or lower the image's resolution.", file=sys.stderr
+        )
+        sys.exit(1)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from clinmorph.cli.choices import ItsSeries, Series
+from clinmorph.cli.choices import ItsSeries, Orientation, Series
 from clinmorph.errors import InputError
 
 
@@ -33,7 +33,10 @@ def apply(
         Path | None, typer.Option(metavar="IMAGE", help="An image in the --to space, whose grid to use.")
     ] = None,
     like_series: ItsSeries = None,
-    labels: Annotated[bool, typer.Option("--labels", help="INPUT is a label map: never blend ids.")] = False,
+    labels: Annotated[
+        bool | None,
+        typer.Option(help="Keep INPUT's ids, or interpolate its values. Default: its values tell which."),
+    ] = None,
     lps: Annotated[
         bool | None,
         typer.Option(
@@ -42,6 +45,7 @@ def apply(
     ] = None,
     series: Series = None,
     volume: Annotated[int | None, typer.Option(min=0, help="Move only this volume, counted from 0.")] = None,
+    orientation: Orientation = None,
     trust_header: Annotated[
         bool, typer.Option("--trust-header", help="Place INPUT by its header, however unlikely that looks.")
     ] = False,
@@ -60,13 +64,13 @@ def apply(
     inputs = [*files_of(source), *(files_of(like) if like else ())]
     refuse_overwriting([*inputs, *(result / name for name in files_in(result))], [output])
     if not is_points_file(source):
-        image = Input(source, series, volume, "--{}")
-        reference = None if like is None else Input(like, like_series, None, "--like-{}")
-        results.move_image(result, image, output, to, labels, trust_header, origin, reference)
+        image = Input(source, series, volume, "--{}", orientation)
+        reference = None if like is None else Input(like, like_series, None, "--like-{}", orientation)
+        labels = results.move_image(result, image, output, to, labels, trust_header, origin, reference)
     elif like is None:
         results.move_points(
             result, source, output, to, None if lps is None else "LPS" if lps else "RAS", origin
         )
     else:
         raise InputError(f"{source} holds points, which have no grid. Leave out --like.")
-    typer.echo(f"Wrote {output}")
+    typer.echo(f"Wrote {output}" + ", as a label map" * bool(labels))

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from clinmorph.cli.choices import ItsSeries, ItsVolume, Series, Volume
+from clinmorph.cli.choices import ItsSeries, ItsVolume, Orientation, Series, Volume
 
 
 def simulate(
@@ -25,6 +25,7 @@ def simulate(
     labels: Annotated[Path | None, typer.Option(help="The image's labels, to take along.")] = None,
     series: Series = None,
     volume: Volume = None,
+    orientation: Orientation = None,
     labels_series: ItsSeries = None,
     labels_volume: ItsVolume = None,
     seed: Annotated[int, typer.Option(min=0, max=2**32 - 1)] = 0,
@@ -49,7 +50,7 @@ def simulate(
     suffix = next((end for end in (".nii", ".nii.gz") if output.name.endswith(end)), None)
     if suffix is None or output.is_dir():
         raise InputError(f"{output} must be a file whose name ends in .nii or .nii.gz.")
-    dense = read_noted_scan(Input(image, series, volume, "--{}"))
+    dense = read_noted_scan(Input(image, series, volume, "--{}", orientation))
     simulation = simulate_scan(
         dense,
         np.random.default_rng(seed),
@@ -75,7 +76,7 @@ def simulate(
     volumes = {"": (interpolated if interpolate else scan.data, grid)}
     volumes["_confidence" if interpolate else "_mask"] = mask, dense.grid
     if labels is not None:
-        chosen = Input(labels, labels_series, labels_volume, "--labels-{}")
+        chosen = Input(labels, labels_series, labels_volume, "--labels-{}", orientation)
         ids = read_labels_on(chosen, dense.grid, any_grid=True, owner="the image")
         moved = resample_labels(ids, dense.grid, grid, Mapping.from_affine(simulation.pose))
         volumes["_labels"] = moved, grid

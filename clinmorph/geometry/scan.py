@@ -14,6 +14,21 @@ from clinmorph.geometry.sampling import resample
 _ANISOTROPY_OF_SLICES = 1.2
 
 
+@dataclass(frozen=True)
+class DicomOrigin:
+    """`patient` holds salted digests of the identity tags, each empty where its tag is."""
+
+    modality: str
+    patient: tuple[bytes, ...] = field(default=(), repr=False)
+
+    def is_other_patient(self, other: "DicomOrigin") -> bool:
+        return any(a and b and a != b for a, b in zip(self.patient, other.patient, strict=False))
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        """The digests never leave the process that salted them."""
+        return DicomOrigin, (self.modality,)
+
+
 @dataclass(frozen=True, eq=False)
 class Scan:
     """A 2D or 3D image.
@@ -26,6 +41,7 @@ class Scan:
         weights: confidence in each voxel, 0 to 1, where some are missing or interpolated.
         header: the NIfTI header read with it, so that outputs on this grid repeat its geometry.
         warnings: what the reader had to assume, in plain words.
+        dicom: what its DICOM files said of their modality and patient.
     """
 
     data: np.ndarray
@@ -35,6 +51,7 @@ class Scan:
     weights: np.ndarray | None = None
     header: Any = field(default=None, repr=False)
     warnings: tuple[str, ...] = ()
+    dicom: DicomOrigin | None = None
 
     def __post_init__(self) -> None:
         for name in ("data", "weights"):

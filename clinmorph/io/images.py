@@ -1,7 +1,6 @@
 """Read an image of any supported format as a scan, a label map or a mask."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -9,12 +8,12 @@ from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Scan, resample, resample_labels
 from clinmorph.io import placement
 from clinmorph.io.inputs import ImageSource, Input, read_volume
-from clinmorph.io.orientation import refuse_unoriented
+from clinmorph.io.orientation import oriented, refuse_unoriented
 from clinmorph.io.raw import RawImage
-from clinmorph.runtime.input_warnings import Warn, warn_user
+from clinmorph.io.values import is_in_hounsfield_units, label_ids, mask_values
+from clinmorph.runtime.input_warnings import Warn, ignore, warn_user
 
-_LABEL_ROUNDING = 0.01  # a scale factor leaves ids slightly off
-_MASK_OVERSHOOT = 0.05
+_NOT_MRI = {"CT": "CT", "PT": "PET", "NM": "SPECT", "US": "ultrasound", "XA": "X-ray angiography"}
 
 
 def read_scan(
@@ -32,7 +31,7 @@ def read_scan(
         orientation: where the axes point, such as `LAS`. A 3D file that does not say is refused without it.
     """
     image = source if isinstance(source, Input) else Input(source, series, volume, "--{}")
-    name, raw = image.name, read_volume(replace(image, orientation=image.orientation or orientation))
+    name, raw = image.name, oriented(read_volume(image), image.orientation or orientation, None)
     refuse_unoriented(name, raw)
     with np.errstate(over="ignore"):
         data = np.ascontiguousarray(raw.data, np.float32)
@@ -49,7 +48,21 @@ def read_scan(
         )
     if low == high:
         raise InputError(f"{name} holds no image: every voxel is {'zero' if low == 0 else f'{low:g}'}.")
-    return Scan(data, raw.grid, None, raw.thickness_mm, weights, raw.header, tuple(raw.warnings))
+    return Scan(data, raw.grid, None, raw.thickness_mm, weights, raw.header, tuple(raw.warnings), raw.dicom)
+
+
+def refuse_other_modality(name: str, scan: Scan) -> None:
+    """For a head that is to be measured. Its volumes would look like any others in a study's table."""
+    kind = _NOT_MRI.get(scan.dicom.modality) if scan.dicom else None
+    if kind or (scan.grid.ndim == 3 and is_in_hounsfield_units(scan.data)):
+        cause = f"{kind}, by its DICOM modality" if kind else "CT: its values are Hounsfield units"
+        raise InputError(f"{name} is {cause}. Only MRI can be registered to the atlas.")
+
+
+def refuse_other_patient(name: str, image: Scan, scan: Scan) -> None:
+    """Only two DICOM inputs can tell."""
+    if image.dicom and scan.dicom and image.dicom.is_other_patient(scan.dicom):
+        raise InputError(f"{name} is of another patient than the scan, by their id, name or date of birth.")
 
 
 def read_noted_scan(image: Input, warn: Warn | None = None) -> Scan:
@@ -77,7 +90,7 @@ def read_labels(
 ) -> tuple[np.ndarray, Grid]:
     """Read a label map as exact integers. NaN is background. For `like` and `warn`, see `read_image`."""
     name, raw = _read(source, like, warn, as_labels=True)
-    return label_ids(name, raw), raw.grid
+    return label_ids(name, raw.data), raw.grid
 
 
 def read_labels_on(
@@ -89,9 +102,9 @@ def read_labels_on(
     warn: Warn | None = None,
 ) -> np.ndarray:
     """Read a label map on `grid`, which is that of `owner`. For `any_grid`, see `read_mask`."""
-    name, raw = _read(source, grid, warn, as_labels=True)
+    name, raw = _read(source, grid, warn, as_labels=True, may_be_cropped=True)
     _check_place(name, raw.grid, grid, any_grid, owner)
-    return _on_grid(label_ids(name, raw), raw.grid, grid)
+    return _on_grid(label_ids(name, raw.data), raw.grid, grid)
 
 
 def read_mask(
@@ -99,63 +112,42 @@ def read_mask(
 ) -> np.ndarray:
     """Read a lesion or confidence mask as float32 from 0 to 1 on `grid`, in any order of the same voxels.
 
-    Values from 0 to 1 are kept. In a map of whole numbers, such as 0 and 255, all but 0 become 1.
+    Values from 0 to 1 are kept, and probabilities up to 100 or 255 are scaled. In a label map, all but 0
+    become 1. It may be cropped to a box of those voxels.
     With `any_grid`, a mask of another shape is resampled. One of the same shape has lost its header if
     it lies elsewhere, and is always refused.
     """
-    name, raw = _read(source, grid, warn, as_labels=True)
+    name, raw = _read(source, grid, warn, as_labels=True, may_be_cropped=True)
     _check_place(name, raw.grid, grid, any_grid, "the scan")
-    return _on_grid(_mask_values(name, raw), raw.grid, grid)
+    return _on_grid(mask_values(name, raw.data), raw.grid, grid)
 
 
 def read_mask_on_one_of(
     source: Input, grids: Mapping[str, Grid], advice: str, warn: Warn
 ) -> tuple[np.ndarray, str]:
     """As `read_mask`, on the first of `grids` whose voxels it has, with that grid's key: its owner."""
-    name, raw = _read(source, next(iter(grids.values())), warn, as_labels=True)
-    for owner, grid in grids.items():
-        if placement.is_on(raw.grid, grid):
-            return _on_grid(_mask_values(name, raw), raw.grid, grid), owner
-    alike = [owner for owner, grid in grids.items() if placement.has_shape_of(raw.grid, grid)]
-    owner = (alike or list(grids))[0]
-    raise InputError(f"{placement.off_grid(name, raw.grid, grids[owner], owner)} {advice}")
-
-
-def label_ids(name: str, raw: RawImage) -> np.ndarray:
-    data = raw.data.astype(np.uint8) if raw.data.dtype == np.bool_ else raw.data
-    if data.dtype.kind == "f":
-        values = np.where(np.isnan(data), 0, data)
-        data = np.rint(values)
-        low, high = float(data.min()), float(data.max())
-        if max(-low, high) >= 2**63 or np.abs(values - data).max() > _LABEL_ROUNDING:
-            raise InputError(f"{name} is not a label map: it holds values that are not whole numbers.")
-        data = data.astype(
-            np.uint8 if low >= 0 and high < 256 else np.int32 if max(-low, high) < 2**31 else np.int64
-        )
-    return np.ascontiguousarray(data)
-
-
-def _mask_values(name: str, raw: RawImage) -> np.ndarray:
-    mask = np.nan_to_num(np.asarray(raw.data, np.float32))
-    low, high = mask.min(), mask.max()
-    if low >= -_MASK_OVERSHOOT and high <= 1 + _MASK_OVERSHOOT:
-        return mask.clip(0, 1)
-    inside = mask[np.abs(mask) > _LABEL_ROUNDING]
-    ids = np.rint(inside)
-    looks_like_image = inside.size > mask.size / 10 and len(np.unique(ids)) > 8
-    if low < -_MASK_OVERSHOOT or looks_like_image or np.abs(inside - ids).max() > _LABEL_ROUNDING:
-        raise InputError(
-            f"{name} is not a mask: its values run from {low:g} to {high:g}. "
-            "A mask holds values from 0 to 1, or whole numbers with 0 outside."
-        )
-    return (mask > 0.5).astype(np.float32)
+    name, raw = source.name, read_volume(source, as_labels=True)
+    if not (owner := placement.owner_of(raw, grids, source.orientation, is_mask=True)):
+        refuse_unoriented(name, oriented(raw, source.orientation, None))
+        owner = min(grids, key=lambda owner: not placement.has_shape_of(raw.grid, grids[owner]))
+        raise InputError(f"{placement.off_grid(name, raw.grid, grids[owner], owner)} {advice}")
+    raw = placement.laid_on(raw, grids[owner], source.orientation, is_mask=True)
+    _pass_on(raw.warnings, source, warn)
+    return _on_grid(mask_values(name, raw.data), raw.grid, grids[owner]), owner
 
 
 def _read(
-    source: ImageSource | Input, like: Grid | None, warn: Warn | None, as_labels: bool
+    source: ImageSource | Input,
+    like: Grid | None,
+    warn: Warn | None,
+    as_labels: bool,
+    may_be_cropped: bool = False,
 ) -> tuple[str, RawImage]:
     image = source if isinstance(source, Input) else Input(source)
-    raw = read_volume(image, like, as_labels)
+    raw, letters = read_volume(image, as_labels), image.orientation
+    raw = placement.laid_on(raw, like, letters, may_be_cropped) if like else oriented(raw, letters, None)
+    if as_labels and warn is not ignore:  # an earlier release's result may have no orientation
+        refuse_unoriented(image.name, raw)
     _pass_on(raw.warnings, image, warn)
     return image.name, raw
 

@@ -1,7 +1,7 @@
 """The one door: every image of every command, in any format, is opened here."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,11 +9,10 @@ import numpy as np
 from nibabel.spatialimages import SpatialImage
 
 from clinmorph.errors import InputError
-from clinmorph.geometry import Grid
 from clinmorph.io import formats
-from clinmorph.io.archives import unpacked
+from clinmorph.io.archives import only_image, zipped_files
+from clinmorph.io.members import File
 from clinmorph.io.nibabel_formats import read_nibabel_file, read_nibabel_image
-from clinmorph.io.orientation import oriented
 from clinmorph.io.raw import ChoiceNeeded, RawImage, Volume
 
 ImageSource = str | os.PathLike[str] | SpatialImage
@@ -48,27 +47,24 @@ class Input:
         return str(self.source)
 
 
-def read_volume(image: Input, like: Grid | None = None, as_labels: bool = False) -> RawImage:
-    """The chosen volume, or the only one.
-
-    A picture with the shape of `like` is put on that grid, as its dots per inch say nothing of the scene.
-    """
-    (raw,) = _read(image, image.volume, like, as_labels)
+def read_volume(image: Input, as_labels: bool = False) -> RawImage:
+    """The chosen volume, or the only one, where its header puts it. `placement.laid_on` does the rest."""
+    (raw,) = _read(image, image.volume, as_labels)
     return raw
 
 
-def read_volumes(image: Input, like: Grid | None = None, as_labels: bool = False) -> Iterator[RawImage]:
+def read_volumes(image: Input, as_labels: bool = False) -> Iterator[RawImage]:
     """The chosen volume, or else each in turn. Damage at a file's end is raised after the last."""
-    return _read(image, "all" if image.volume is None else image.volume, like, as_labels)
+    return _read(image, "all" if image.volume is None else image.volume, as_labels)
 
 
-def _read(image: Input, volume: Volume, like: Grid | None, as_labels: bool) -> Iterator[RawImage]:
+def _read(image: Input, volume: Volume, as_labels: bool) -> Iterator[RawImage]:
     if isinstance(image.source, SpatialImage):
         volumes = read_nibabel_image(image.name, image.source, volume)
     elif image.path is None:
         raise InputError(f"An image is a path or a nibabel image, not a {type(image.source).__name__}.")
     else:
-        volumes = _read_path(image.path, image.series, volume, like, as_labels)
+        volumes = _read_path(image.path, image.series, volume, as_labels)
     try:
         for raw in volumes:
             directions = raw.grid.directions
@@ -77,40 +73,43 @@ def _read(image: Input, volume: Volume, like: Grid | None, as_labels: bool) -> I
                     "The voxel axes are not at right angles. "
                     "The shear is kept, but ITK and ANTs cannot read it."
                 )
-            yield oriented(raw, image.orientation, like)
+            yield raw
     except ChoiceNeeded as choice:
         raise InputError(choice.advice(image.option)) from None
 
 
-def _read_path(
-    path: Path, series: str | int | None, volume: Volume, like: Grid | None, as_labels: bool
-) -> Iterator[RawImage]:
+def _read_path(path: Path, series: str | int | None, volume: Volume, as_labels: bool) -> Iterator[RawImage]:
     """Readers other than NIfTI's are imported when a file needs them, as they are slow to load."""
-    _check_readable(path)
-    suffix = formats.image_suffix(path)
-    if path.is_dir() or formats.is_dicom_file(path):
+
+    def dicom(export: Path, files: Sequence[File]) -> Iterator[RawImage]:
         from clinmorph.io.dicom.volume import read_dicom
 
+        return read_dicom(export, files, series, volume, as_labels)
+
+    _check_readable(path)
+    if path.is_dir() or formats.is_dicom_file(path):
         export = path.parent if path.name.upper() == "DICOMDIR" else path
-        yield from read_dicom(export, series, volume, as_labels)
+        yield from dicom(export, formats.files_of(export) if export.is_dir() else [export])
     elif formats.is_zip(path):
-        with unpacked(path) as content:
-            yield from _read_path(content, series, volume, like, as_labels)
+        with zipped_files(path) as files:
+            has_dicom = any(map(formats.is_dicom_file, files))
+            yield from dicom(path, files) if has_dicom else _read_file(only_image(path, files), volume)
     elif formats.archive_suffix(path):
         raise InputError(f"{path} is an archive, and only zip files are read. Unpack it.")
-    elif suffix in formats.ITK_SUFFIXES:
-        from clinmorph.io.itk_formats import read_itk_file
-
-        yield from read_itk_file(path, volume)
-    elif suffix in formats.PICTURE_SUFFIXES:
+    elif formats.image_suffix(path) in formats.PICTURE_SUFFIXES:
         from clinmorph.io.pictures import read_picture
 
-        for raw in read_picture(path, volume, as_labels):
-            if like is not None and like.shape == raw.grid.shape:
-                raw.grid = like
-            yield raw
+        yield from read_picture(path, volume, as_labels)
     else:
-        yield from read_nibabel_file(path, volume)
+        yield from _read_file(path, volume)
+
+
+def _read_file(file: File, volume: Volume) -> Iterator[RawImage]:
+    if formats.image_suffix(file) not in formats.ITK_SUFFIXES:
+        return read_nibabel_file(file, volume)
+    from clinmorph.io.itk_formats import read_itk_file
+
+    return read_itk_file(file, volume)
 
 
 def _check_readable(path: Path) -> None:

@@ -8,7 +8,7 @@ import bz2
 import math
 import zlib
 from collections.abc import Iterator
-from pathlib import Path
+from contextlib import contextmanager
 from typing import Any
 
 import nibabel as nib
@@ -20,7 +20,9 @@ from numpy.lib.recfunctions import structured_to_unstructured
 
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid
+from clinmorph.geometry.grid import homogeneous
 from clinmorph.io import formats
+from clinmorph.io.members import File
 from clinmorph.io.nifti import nifti_grid
 from clinmorph.io.raw import (
     SIDES_UNKNOWN,
@@ -35,10 +37,12 @@ from clinmorph.io.raw import (
 
 _DAMAGE: Any = (EOFError, OSError, zlib.error, isal_zlib.error)
 _CHUNK_BYTES = 1 << 22
+_MOST_SPARE_BYTES = 1 << 25  # before the voxels, and after them
+_MOST_VOXELS_IN_ALL = 2**32
 _ANALYZE_WARNING = f"Analyze files do not record orientation. {SIDES_UNKNOWN}."
 
 
-def read_nibabel_file(path: Path, volume: Volume) -> Iterator[RawImage]:
+def read_nibabel_file(path: File, volume: Volume) -> Iterator[RawImage]:
     name, header_path, data_path = str(path), path, path
     if formats.image_suffix(path).startswith((".hdr", ".img")):
         header_path, data_path = _half_of_pair(path, ".hdr"), _half_of_pair(path, ".img")
@@ -49,9 +53,10 @@ def read_nibabel_file(path: Path, volume: Volume) -> Iterator[RawImage]:
         offset = DATA_OFFSET if isinstance(header, MGHHeader) else header.get_data_offset()
     except (HeaderDataError, KeyError, ValueError, OverflowError):
         raise InputError(f"{name} has a damaged header: its shape, type or scale is not valid.") from None
-    if dtype.itemsize == 0 or offset < 0:
+    if dtype.itemsize == 0 or not 0 <= offset <= _MOST_SPARE_BYTES:
         raise InputError(f"{name} stores its voxels in a way that is not supported.")
     check_size(name, shape[:3])
+    check_size(name, shape, _MOST_VOXELS_IN_ALL)
     indices = pick_volumes(name, shape, volume)
     grid, warnings = _grid_of(name, header, header_path)
     if header_path == data_path:
@@ -94,10 +99,12 @@ def read_nibabel_image(name: str, image: SpatialImage, volume: Volume) -> Iterat
 def _as_raw(stored: np.ndarray, grid: Grid, warnings: list[str], header: Any, count: int) -> RawImage:
     warnings = list(warnings)
     header = header if isinstance(header, nib.Nifti1Header) else None
-    return RawImage(_as_numbers(stored, warnings), grid, warnings, header, volume_count=count)
+    is_slice = header is not None and grid.ndim == 2 and not warnings
+    affine = header.get_best_affine() if is_slice else None
+    return RawImage(_as_numbers(stored, warnings), grid, warnings, header, volume_count=count, affine=affine)
 
 
-def _half_of_pair(path: Path, suffix: str) -> Path:
+def _half_of_pair(path: File, suffix: str) -> File:
     half = (
         path
         if formats.image_suffix(path).startswith(suffix)
@@ -108,17 +115,18 @@ def _half_of_pair(path: Path, suffix: str) -> Path:
     return half
 
 
-def _open(path: Path) -> Any:
+@contextmanager
+def _open(path: File) -> Iterator[Any]:
     """By content: browsers and archives unzip files without renaming them."""
     with path.open("rb") as file:
-        magic = file.read(4)
-    is_bare_data = formats.image_suffix(path) == ".img"  # its first voxels may be anything
-    if magic.startswith(b"\x1f\x8b\x08") and not is_bare_data:
-        return igzip.open(path, "rb")
-    return bz2.open(path, "rb") if magic.startswith(b"BZh") and not is_bare_data else path.open("rb")
+        magic = file.read(3) if formats.image_suffix(path) != ".img" else b""  # its voxels may be anything
+        file.seek(0)
+        unpack: Any = {b"\x1f\x8b\x08": igzip.open, b"BZh": bz2.open}.get(magic)
+        with unpack(file, "rb") if unpack else file as plain:
+            yield plain
 
 
-def _read_header(name: str, path: Path) -> Any:
+def _read_header(name: str, path: File) -> Any:
     try:
         with _open(path) as file:
             block = file.read(nib.Nifti2Header.sizeof_hdr)
@@ -155,7 +163,7 @@ def _read_header(name: str, path: Path) -> Any:
     raise InputError(f"{name} is not a {suffix} image: it does not start with that format's header.")
 
 
-def _grid_of(name: str, header: Any, header_path: Path) -> tuple[Grid, list[str]]:
+def _grid_of(name: str, header: Any, header_path: File) -> tuple[Grid, list[str]]:
     shape = header.get_data_shape()
     if isinstance(header, nib.Nifti1Header):
         return nifti_grid(name, header)
@@ -163,21 +171,23 @@ def _grid_of(name: str, header: Any, header_path: Path) -> tuple[Grid, list[str]
         warnings = [] if header["goodRASFlag"] > 0 else [f"The header has no orientation. {SIDES_UNKNOWN}."]
         return make_grid(name, shape, header.get_affine()), warnings
     header["pixdim"] = np.abs(header["pixdim"])
-    affine = header.get_best_affine()
-    if matrix_path := formats.sibling(header_path, (".mat",)):
-        files = {"header": header_path, "image": _half_of_pair(header_path, ".img"), "mat": matrix_path}
-        try:
-            file_map = nib.Spm2AnalyzeImage.make_file_map({key: str(path) for key, path in files.items()})
-            affine = nib.Spm2AnalyzeImage.from_file_map(file_map).affine
-        except Exception as error:  # SciPy's reader of MATLAB files raises many kinds
-            raise InputError(
-                f"{name} has a .mat file beside it that is not SPM's orientation matrix."
-            ) from error
-    return make_grid(name, shape, affine), [_ANALYZE_WARNING]
+    if not (matrix_path := formats.sibling(header_path, (".mat",))):
+        return make_grid(name, shape, header.get_best_affine()), [_ANALYZE_WARNING]
+    from scipy.io import loadmat
+
+    try:
+        with matrix_path.open("rb") as file:
+            matrices = loadmat(file, variable_names=("mat", "M"))
+        # SPM99's `M` leaves out whether the image is flipped. Later versions' `mat` includes that.
+        from_one = matrices["mat"] if "mat" in matrices else np.diag([-1, 1, 1, 1]) @ matrices["M"]
+        affine = np.atleast_3d(from_one)[..., 0] @ homogeneous(np.eye(3), np.ones(3))
+    except Exception as error:  # SciPy's reader of MATLAB files raises many kinds
+        raise InputError(f"{name} has a .mat file beside it that is not SPM's orientation matrix.") from error
+    return make_grid(name, shape, affine), [] if "mat" in matrices else [_ANALYZE_WARNING]
 
 
 def _read_voxels(
-    path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype, indices: range
+    path: File, offset: int, shape: tuple[int, ...], dtype: np.dtype, indices: range
 ) -> Iterator[np.ndarray]:
     """Each volume, flat. The file is read to its end, where a gzip stream has its checksum."""
     volume_bytes = math.prod(shape[:3]) * dtype.itemsize
@@ -191,8 +201,11 @@ def _read_voxels(
                     raise EOFError
             yield content.view(dtype)
         _skip(file, (math.prod(shape[3:]) - indices.stop) * volume_bytes)
-        while file.read(_CHUNK_BYTES):
-            pass
+        if len(file.read(_MOST_SPARE_BYTES + 1)) > _MOST_SPARE_BYTES:
+            raise InputError(
+                f"{path} goes on for over {_MOST_SPARE_BYTES >> 20} MiB after the voxels that its header "
+                "describes, so it is damaged. Copy or export it again."
+            )
 
 
 def _skip(file: Any, count: int) -> None:

@@ -27,32 +27,33 @@ def check_orientation(letters: str) -> str:
 def oriented(raw: RawImage, letters: str | None, like: Grid | None) -> RawImage:
     """`raw` as `letters` say that it is stored, or as `like` is if it was drawn on that unoriented image."""
     letters = None if letters is None else check_orientation(letters)
-    if raw.grid.ndim != 3:
-        return raw
-    like = like if like is not None and like.ndim == 3 else None
+    if raw.grid.ndim != 3:  # a picture's dots per inch say nothing of the scene
+        return replace(raw, grid=like) if like and raw.sides_doubt and like.shape == raw.grid.shape else raw
+    like = like if like and like.ndim == 3 else None
     # A program that saves a mask for an unoriented scan writes its own guess into the header.
     guess = Grid(raw.grid.shape, shape_zoom_affine(raw.grid.shape, raw.grid.spacing_mm, x_flip=True))
-    may_follow = like is not None and (raw.sides_doubt or raw.grid.matches(guess))
-    if like is not None and may_follow and _turned(raw.grid, _letters_of(like)).matches(like):
-        grid = like
-    elif letters and raw.sides_doubt:
+    is_guess = raw.sides_doubt or raw.grid.matches(guess)
+    if letters and raw.sides_doubt:
         grid = _turned(raw.grid, letters)
-        if like is not None and _has_voxels_of(grid, reordered := _reordered(like, letters)):
+        if like and _has_voxels_of(grid, reordered := _reordered(like, letters)):
             grid = reordered
+    elif like and is_guess and _turned(raw.grid, _letters_of(like)).matches(like):
+        grid = like
+    elif letters not in (None, own := _letters_of(raw.grid)):
+        note = f"The header has an orientation, {own}, which was used and not {letters}."
+        return replace(raw, warnings=[*raw.warnings, note])
     else:
-        if letters not in (None, own := _letters_of(raw.grid)):
-            raw.warnings.append(f"The header has an orientation, {own}, which was used and not {letters}.")
         return raw
     warnings = [text for text in raw.warnings if SIDES_UNKNOWN not in text]
     return replace(raw, grid=grid, warnings=warnings, header=None)
 
 
-def refuse_unoriented(name: str, raw: RawImage, option: str = "--orientation") -> None:
+def refuse_unoriented(name: str, raw: RawImage) -> None:
     """A brain is nearly symmetric, so nothing later could notice a mirrored one."""
     if raw.grid.ndim == 3 and raw.sides_doubt:
         raise InputError(
-            f"{name} does not tell left from right. {raw.sides_doubt} Convert it again from DICOM, or say how "
-            f"it is stored with {option}: LAS means that its axes point to the left, anterior and superior."
+            f"{name} does not tell left from right. {raw.sides_doubt} Convert it again from DICOM, or give "
+            "--orientation: LAS says that its three axes point to the left, anterior and superior."
         )
 
 

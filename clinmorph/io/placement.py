@@ -1,14 +1,55 @@
 """Where one image's header puts it, against another's."""
 
 import itertools
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid
-from clinmorph.io.raw import spell_shape
+from clinmorph.io.orientation import oriented
+from clinmorph.io.raw import RawImage, spell_shape
 
 _SAME_PLACE_VOXELS = 0.1
+
+
+def laid_on(raw: RawImage, grid: Grid, letters: str | None, is_mask: bool) -> RawImage:
+    """`raw` on the voxels of `grid`, if it was drawn on them, and else where it says that it lies."""
+    if is_mask and raw.grid.ndim < grid.ndim and raw.affine is not None:
+        with suppress(ValueError):  # a slice may have no thickness
+            slab = replace(raw, data=raw.data[..., None], grid=Grid((*raw.grid.shape, 1), raw.affine))
+            raw = _uncropped(slab, grid) or raw
+    raw = oriented(raw, letters, grid)
+    return (is_mask and not raw.sides_doubt and _uncropped(raw, grid)) or raw
+
+
+def owner_of(raw: RawImage, grids: Mapping[str, Grid], letters: str | None, is_mask: bool) -> str | None:
+    """The key of the first grid whose voxels an image has, or else of the first that a mask was cut from."""
+    for may_be_cropped, (owner, grid) in itertools.product((False, is_mask), grids.items()):
+        laid = laid_on(raw, grid, letters, may_be_cropped)
+        if is_on(laid.grid, grid) and not (laid.sides_doubt and grid.ndim == 3):
+            return owner
+    return None
+
+
+def _uncropped(raw: RawImage, grid: Grid) -> RawImage | None:
+    """A mask that Slicer cut to its bounding box, with the zeros about it again."""
+    if raw.grid.ndim != grid.ndim or has_shape_of(raw.grid, grid):
+        return None
+    ends = np.rint(
+        grid.to_voxel(raw.grid.to_world([[0] * grid.ndim, np.subtract(raw.grid.shape, 1)]))
+    ).astype(int)
+    # A script that cuts an array and keeps its header leaves the first voxel where it was, wherever it cut.
+    if not ends[0].any() or ends.min() < 0 or (ends >= grid.shape).any():
+        return None
+    box = tuple(slice(low, high + 1) for low, high in np.sort(ends, axis=0).T)
+    if (inside := in_order_of(raw.data, raw.grid, grid.cropped(box))) is None:
+        return None
+    data = np.zeros(grid.shape, raw.data.dtype)
+    data[box] = inside
+    return replace(raw, data=data, grid=grid, header=None)
 
 
 def in_order_of(data: np.ndarray, own: Grid, grid: Grid) -> np.ndarray | None:

@@ -17,7 +17,7 @@ _OTHER_UNITS = re.compile(r"vox(els?)?|vx|pix(els?)?|px|ijk|index|idx|[cuμ]?m|m
 def coordinate_columns(path: Path, headers: list[str], ndim: int) -> tuple[list[int], System | None]:
     """The places of columns whose names differ only in their axis, as `x (mm)` and `y (mm)` do, if any.
 
-    Plain names win over longer ones, and neighbours over scattered columns: FSL's `Z` before x is a statistic.
+    Plain names win over longer ones, and neighbours over scattered columns, as FSL has a statistic `Z`.
     """
     words = [re.findall(r"[^\W_]+", header.casefold()) for header in headers]
     found = []
@@ -43,8 +43,8 @@ def coordinate_columns(path: Path, headers: list[str], ndim: int) -> tuple[list[
     (_, places, system), *others = [one for one in in_mm if not one[0]] or in_mm
     if others:
         raise InputError(
-            f"{path} holds several sets of coordinates: {headers[places[0]]!r} and {headers[others[0][1][0]]!r}. "
-            "Call the columns of the one to move x, y and z."
+            f"{path} holds several sets of coordinates, from {headers[places[0]]!r} and from "
+            f"{headers[others[0][1][0]]!r}. Call the columns of the one to move x, y and z."
         )
     return places, system
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid
+from clinmorph.geometry.scan import DicomOrigin
 
 MAX_VOXELS = 2**28
 SIDES_UNKNOWN = "Left and right cannot be known, and may be swapped in the results"
@@ -24,6 +25,7 @@ class RawImage:
 
     Warnings are copied into results, so they hold no path and no text from the file.
     `volume_count` is the number of volumes that this reading yields.
+    `affine` places a single slice in 3D, which its 2D grid does not.
     """
 
     data: np.ndarray
@@ -33,6 +35,8 @@ class RawImage:
     thickness_mm: float | None = None
     weights: np.ndarray | None = None
     volume_count: int = 1
+    affine: np.ndarray | None = None
+    dicom: DicomOrigin | None = None
 
     @property
     def sides_doubt(self) -> str:
@@ -61,13 +65,13 @@ def spell_shape(shape: Sequence[int]) -> str:
     return "x".join(map(str, shape))
 
 
-def check_size(name: str, shape: Sequence[int]) -> None:
+def check_size(name: str, shape: Sequence[int], max_voxels: int = MAX_VOXELS) -> None:
     """Refuse what a header claims, before any memory is set aside for it."""
     if len(shape) < 2 or min(shape) < 1:
         raise InputError(f"{name} is not a 2D or 3D image: its shape is {spell_shape(shape) or 'empty'}.")
-    if math.prod(map(int, shape)) > MAX_VOXELS:
+    if math.prod(map(int, shape)) > max_voxels:
         raise InputError(
-            f"{name} claims {spell_shape(shape)} voxels, and the limit is {MAX_VOXELS:,} (645x645x645). "
+            f"{name} claims {spell_shape(shape)} voxels, and the limit is {max_voxels:,}. "
             "If its header is right, crop it or lower its resolution."
         )
 

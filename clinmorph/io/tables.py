@@ -48,7 +48,6 @@ class Table:
     cells: list[list[str]]
     lines: list[int]
     delimiter: str
-    code_page = None
 
     @cached_property
     def rows(self) -> list[dict[str, str]]:

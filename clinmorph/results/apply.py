@@ -12,17 +12,18 @@ from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping, resample, resample_labels
 from clinmorph.io import placement, write_image
 from clinmorph.io.formats import image_suffix
-from clinmorph.io.images import label_ids
 from clinmorph.io.inputs import Input, read_volumes
 from clinmorph.io.nifti import standard_header, write_volumes
+from clinmorph.io.orientation import oriented, refuse_unoriented
 from clinmorph.io.point_columns import System
 from clinmorph.io.points import Points, copy_moved
-from clinmorph.io.raw import SIDES_UNKNOWN, RawImage
+from clinmorph.io.raw import RawImage
+from clinmorph.io.values import is_label_map, label_ids
 from clinmorph.results.frames import Frame, Frames, spoken
 from clinmorph.runtime.input_warnings import warn_user
 
 _REPLANNED_MM = 20.0  # how far apart two sequences of one visit, with one matrix, are plausibly planned
-_MOST_IDS_OF_A_MASK = 8
+_STILL_MM = 0.5  # a head that moved less between two sequences did not move
 
 
 def move_image(
@@ -30,39 +31,49 @@ def move_image(
     image: Input,
     output: Path,
     to: str,
-    as_labels: bool,
+    as_labels: bool | None = None,
     trust_header: bool = False,
     origin: str | None = None,
     like: Input | None = None,
-) -> None:
-    """Resample each volume of an image of `origin`, on any grid, onto the grid of `to` or of `like`."""
+) -> bool:
+    """Resample each volume of an image of `origin`, on any grid, onto the grid of `to` or of `like`.
+
+    Returns whether it was moved as a label map. Unless `as_labels` says so, its values tell.
+    """
     frames = Frames(folder)
     home, target = map(frames.frame, _ends(frames, origin, to, may_be_one=like is not None))
     if image_suffix(output) not in (".nii", ".nii.gz"):
         raise InputError(f"{output} must end in .nii or .nii.gz: images are written as NIfTI.")
-    volumes = read_volumes(image, home.grid, as_labels)
-    first = next(volumes)
+    as_labels = _holds_labels(image) if as_labels is None else as_labels
+    volumes = read_volumes(image, as_labels)
+    stored = next(volumes)
+    if origin is None and not (to == "scan" and placement.is_on(stored.grid, target.grid)):
+        home = _sequence_of(image, stored, frames, as_labels) or home
+        if home.name == "scan" and not (image.path and image.path.parent.samefile(folder)):
+            _refuse_shared_grid(image, stored, frames, as_labels)
+    laid = (
+        placement.laid_on(raw, home.grid, image.orientation, as_labels) for raw in chain([stored], volumes)
+    )
+    first = next(laid)
     _check_dimension(image.name, first.grid, target)
-    if origin is None and not (to == "scan" and placement.is_on(first.grid, target.grid)):
-        home = _sequence_of(image.name, first.grid, frames, "--from") or home
     if not trust_header:
-        # A plain --to atlas or --to scan has always taken any grid, so it only warns.
-        is_strict = origin is not None or to not in ("atlas", "scan")
         _refuse_destination(image.name, first, home, target)
-        _check_standard_grid(image.name, first.grid, home, frames, "--from", is_strict)
-        _refuse_lost_header(image.name, first, home.grid, str(home), as_labels)
+        _check_standard_grid(image.name, first.grid, home, frames, "--from")
+        refuse_unoriented(image.name, first)
+        _refuse_lost_header(image.name, first, home, as_labels, is_placed=not stored.sides_doubt)
     if not placement.overlaps(home.grid, first.grid):
         raise InputError(f"{image.name} does not lie in {home}'s space, so it cannot go --to {to}.")
     if like is not None:
         target = _on_grid_of(like, target, home, frames, trust_header)
     mapping = frames.mapping(target.name, home.name, target.grid.ndim)
-    moved = (_moved(image.name, raw, target.grid, mapping, as_labels) for raw in chain([first], volumes))
+    moved = (_moved(image.name, raw, target.grid, mapping, as_labels) for raw in chain([first], laid))
     if first.volume_count == 1:
         (data,) = moved
         write_image(output, data, target.grid, target.header)
     else:
         stack = _of_one_type(moved) if as_labels else moved
         write_volumes(output, stack, first.volume_count, target.grid, target.header, first.header)
+    return as_labels
 
 
 def move_points(
@@ -101,41 +112,53 @@ def _check_dimension(name: str, grid: Grid, frame: Frame) -> None:
         raise InputError(f"{name} is {grid.ndim}D, but the result is {frame.grid.ndim}D.")
 
 
-def _sequence_of(name: str, grid: Grid, frames: Frames, flag: str) -> Frame | None:
+def _holds_labels(image: Input) -> bool:
+    try:
+        return all(is_label_map(raw.data) for raw in read_volumes(image, as_labels=True))
+    except InputError:  # a picture in colour is no label map, and any other fault is met again
+        return False
+
+
+def _sequence_of(image: Input, raw: RawImage, frames: Frames, is_mask: bool) -> Frame | None:
     """The other sequence whose voxels an image has. Its header alone would miss how the head moved."""
-    for sequence in map(frames.frame, frames.sequences):
-        if placement.is_on(grid, sequence.grid):
-            if not placement.is_on(grid, frames.frame("scan").grid):
-                return sequence
-            warn_user(
-                f"{name} is on the grid that the scan and {sequence} share, and was taken to lie as the "
-                f"scan does. If it belongs to {sequence}, give {flag} {sequence}."
+    grids = {name: frames.frame(name).grid for name in ("scan", *frames.sequences)}
+    owner = placement.owner_of(raw, grids, image.orientation, is_mask) if frames.sequences else None
+    return frames.frame(owner) if owner and owner != "scan" else None
+
+
+def _refuse_shared_grid(image: Input, raw: RawImage, frames: Frames, is_mask: bool) -> None:
+    for name in frames.sequences:
+        grid = frames.frame(name).grid
+        corners_mm = grid.corners_mm()
+        moved_mm = np.linalg.norm(
+            frames.mapping(name, "scan", grid.ndim)(corners_mm) - corners_mm, axis=1
+        ).max()
+        is_shared = moved_mm > _STILL_MM and placement.is_on(grid, frames.frame("scan").grid)
+        if is_shared and placement.owner_of(raw, {name: grid}, image.orientation, is_mask):
+            raise InputError(
+                f"{image.name} is on the grid that the scan and {name} share, and the head moved between the "
+                f"two. Say which it belongs to: --from scan or --from {name}."
             )
-            break
-    return None
 
 
-def _check_standard_grid(
-    name: str, grid: Grid, frame: Frame, frames: Frames, flag: str, is_strict: bool
-) -> None:
+def _check_standard_grid(name: str, grid: Grid, frame: Frame, frames: Frames, flag: str) -> None:
     """The atlas and the standard spaces lie millimetres apart, and only a grid tells which is meant."""
     for other in ("atlas", *frames.spaces) if frames.spaces else ():
-        other_grid = frames.frame(other).grid
-        if placement.same_view(grid, other_grid) and not placement.same_view(grid, frame.grid):
-            fault = f"{name} has the field of view of {spoken(other)}"
-            cure = f"If it lies there, give {flag} {other}."
-            if is_strict:
-                raise InputError(f"{fault}, not of {frame}. {cure} If not, add --trust-header.")
-            warn_user(f"{fault}, but was taken to lie in {frame}'s space. {cure}")
+        if placement.same_view(grid, frames.frame(other).grid) and not placement.same_view(grid, frame.grid):
+            raise InputError(
+                f"{name} has the field of view of {spoken(other)}, not of {frame}. "
+                f"If it lies there, give {flag} {other}. If not, add --trust-header."
+            )
 
 
 def _on_grid_of(like: Input, target: Frame, home: Frame, frames: Frames, trust_header: bool) -> Frame:
-    raw = next(read_volumes(like, target.grid))
+    raw = next(read_volumes(like))
+    if target.name == "scan":
+        target = _sequence_of(like, raw, frames, is_mask=False) or target
+    raw = oriented(raw, like.orientation, target.grid)
     for text in raw.warnings:
         warn_user(f"{like.name}: {text}")
     _check_dimension(like.name, raw.grid, target)
-    if target.name == "scan":
-        target = _sequence_of(like.name, raw.grid, frames, "--to") or target
     is_at_home = placement.is_on(raw.grid, home.grid) and not placement.same_view(raw.grid, target.grid)
     is_misled = is_at_home and home.name != target.name and not trust_header
     if is_misled or not placement.overlaps(target.grid, raw.grid):
@@ -143,7 +166,8 @@ def _on_grid_of(like: Input, target: Frame, home: Frame, frames: Frames, trust_h
             f"{like.name} does not lie in {target}'s space, where --like gives the output's grid."
         )
     if not trust_header:
-        _check_standard_grid(like.name, raw.grid, target, frames, "--to", is_strict=True)
+        refuse_unoriented(like.name, raw)
+        _check_standard_grid(like.name, raw.grid, target, frames, "--to")
     header = standard_header(raw.grid) if target.name in SPACES else raw.header
     return replace(target, grid=raw.grid, header=header)
 
@@ -152,7 +176,7 @@ def _moved(name: str, raw: RawImage, target: Grid, mapping: Mapping, as_labels: 
     for text in raw.warnings:
         warn_user(f"{name}: {text}")
     if as_labels:
-        return resample_labels(label_ids(name, raw), raw.grid, target, mapping)
+        return resample_labels(label_ids(name, raw.data), raw.grid, target, mapping)
     if not np.isfinite(raw.data).all():
         warn_user(f"{name}: some voxels are NaN or infinite, and so is whatever is interpolated from them.")
     return resample(np.asarray(raw.data, np.float32), raw.grid, target, mapping)
@@ -166,7 +190,7 @@ def _of_one_type(labels: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
 
 
 def _refuse_destination(name: str, raw: RawImage, home: Frame, target: Frame) -> None:
-    tests = [placement.is_on, placement.same_view, *[placement.has_shape_of] * _is_unoriented(raw)]
+    tests = [placement.is_on, placement.same_view, *[placement.has_shape_of] * bool(raw.sides_doubt)]
     if any(fits(raw.grid, target.grid) and not fits(raw.grid, home.grid) for fits in tests):
         meant = f"--from {target.name} " * (target.name not in ("scan", "atlas")) + f"--to {home.name}"
         raise InputError(
@@ -175,17 +199,20 @@ def _refuse_destination(name: str, raw: RawImage, home: Frame, target: Frame) ->
         )
 
 
-def _refuse_lost_header(name: str, raw: RawImage, home: Grid, owner: str, as_labels: bool) -> None:
+def _refuse_lost_header(name: str, raw: RawImage, home: Frame, as_labels: bool, is_placed: bool) -> None:
     """A mask with an image's shape was drawn on that image. Another sequence may just share its matrix."""
-    if not placement.has_shape_of(raw.grid, home) or placement.is_on(raw.grid, home):
+    if placement.is_on(raw.grid, home.grid):
         return
-    fault = f"{name} {placement.misplacement(raw.grid, home, owner)}."
-    is_mask = as_labels or np.nanmax(raw.data) <= 1 or len(np.unique(raw.data)) <= _MOST_IDS_OF_A_MASK
-    if is_mask or _is_unoriented(raw) or placement.apart_mm(raw.grid, home) > _REPLANNED_MM:
-        cure = f"If it was drawn on those voxels, give it the header of {owner}."
+    if not placement.has_shape_of(raw.grid, home.grid):
+        if not is_placed and raw.grid.ndim == 3:
+            raise InputError(
+                f"{name} does not have the voxels of {home}, and its header does not say where it lies. "
+                "Register it with --with, or add --trust-header."
+            )
+        return
+    fault = f"{name} {placement.misplacement(raw.grid, home.grid, str(home))}."
+    is_mask = as_labels or np.nanmax(raw.data) <= 1
+    if is_mask or not is_placed or placement.apart_mm(raw.grid, home.grid) > _REPLANNED_MM:
+        cure = f"If it was drawn on those voxels, give it the header of {home}."
         raise InputError(" ".join([fault, *raw.warnings, cure, "If not, add --trust-header."]))
     warn_user(f"{fault} It was taken for another sequence, and placed by its own header.")
-
-
-def _is_unoriented(raw: RawImage) -> bool:
-    return any(SIDES_UNKNOWN in text for text in raw.warnings)

@@ -1,10 +1,14 @@
 """Zipped exports."""
 
+import os
+import sys
 import tempfile
 import zipfile
 
+import nibabel as nib
 import numpy as np
 import pytest
+import SimpleITK as sitk
 
 from clinmorph import InputError
 from clinmorph.io import archives, read_scan, write_image
@@ -12,11 +16,14 @@ from tests.dicom_files import classic_slices, save, save_zipped
 
 
 @pytest.fixture(autouse=True)
-def nothing_is_left_behind(tmp_path, monkeypatch):
-    (tmp_path / "deep/tmp").mkdir(parents=True)
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "deep/tmp"))
+def no_file_is_ever_named_on_disk(tmp_path, monkeypatch):
+    """Making or removing a name in a folder would change its time."""
+    scratch = tmp_path / "tmp"
+    scratch.mkdir()
+    os.utime(scratch, (0, 0))
+    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
     yield
-    assert [path.name for path in (tmp_path / "deep").rglob("*")] == ["tmp"]
+    assert scratch.stat().st_mtime == 0 or sys.platform != "linux"
 
 
 @pytest.fixture
@@ -31,19 +38,60 @@ def zipped(path, entries, method=zipfile.ZIP_DEFLATED):
     return path
 
 
-def test_entries_stay_in_the_temporary_folder_whatever_their_names(voxels, oblique_grid, tmp_path):
+NAMES = {
+    "outside": ["../up", "../../up", "/absolute", "..\\..\\windows", *(f"{n}/IM1" for n in "abcde")],
+    "long": [f"1.2.840.113619.2.312.4120.14256418.12345.1482912345.{'1' * n}.{n}.dcm" for n in range(9)],
+    "hidden": [*(f".{n}.dcm" for n in range(4)), ".a/b", "a/.b/c", "__MACOSX1", "x.txt", "x.nii"],
+    "alike": ["IM", "im", "Im", "a/IM", "A/IM", "a:b", "a_b", "é", "e\u0301"],
+    "repeated": ["IM"] * 9,
+}
+
+
+@pytest.mark.filterwarnings("ignore:Duplicate name")
+@pytest.mark.parametrize("kind", NAMES)
+def test_every_slice_is_used_whatever_its_name(kind, voxels, oblique_grid, tmp_path):
     files = save(tmp_path / "series", classic_slices(voxels, oblique_grid))
-    names = [
-        "../up",
-        "../../up",
-        f"{tmp_path}/deep/absolute",
-        "..\\..\\windows",
-        *(f"{n}/IM1" for n in "abcde"),
-    ]
-    entries = {name: file.read_bytes() for name, file in zip(names, files, strict=True)}
-    scan = read_scan(zipped(tmp_path / "a.zip", entries)).reoriented(oblique_grid.directions)
-    np.testing.assert_array_equal(scan.data, voxels)
-    assert scan.grid.matches(oblique_grid) and not scan.warnings
+    with zipfile.ZipFile(tmp_path / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, file in zip(NAMES[kind], files, strict=True):
+            archive.writestr(name, file.read_bytes())
+        archive.writestr("__MACOSX/._1.dcm", b"\0\5\x16\7")
+    sources = [tmp_path / "a.zip"]
+    if kind != "repeated" and kind != "outside":
+        sources.append(tmp_path / "unpacked")
+        with zipfile.ZipFile(sources[0]) as archive:
+            archive.extractall(sources[1])
+    for source in sources:
+        scan = read_scan(source).reoriented(oblique_grid.directions)
+        np.testing.assert_array_equal(scan.data, voxels)
+        assert scan.grid.matches(oblique_grid) and not scan.warnings
+
+
+def test_a_damaged_member_is_never_passed_over(voxels, oblique_grid, tmp_path):
+    files = save(tmp_path / "series", classic_slices(voxels, oblique_grid))
+    path = zipped(
+        tmp_path / "a.zip", {f"IM{n}": file.read_bytes() for n, file in enumerate(files)}, zipfile.ZIP_STORED
+    )
+    content = bytearray(path.read_bytes())
+    content[content.index(voxels[..., 0].T.tobytes()) + 9] ^= 1
+    path.write_bytes(content)
+    assert read_scan(path).warnings == ("DICOM files that could not be read: 1.",)
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+@pytest.mark.parametrize("name", ["a.nrrd", "a.nhdr", "a.mha", "a.mhd", "a.hdr", "a.nii.gz"])
+def test_every_format_is_read_in_place(name, compressed, voxels, tmp_path):
+    (tmp_path / "p").mkdir()
+    sitk.WriteImage(sitk.GetImageFromArray(voxels.T), tmp_path / "p" / name, compressed)
+    path = zipped(
+        tmp_path / "a.zip", {f"p/{file.name}": file.read_bytes() for file in (tmp_path / "p").iterdir()}
+    )
+    np.testing.assert_array_equal(read_scan(path).data, voxels)
+
+
+def test_spms_matrix_is_found_in_the_archive(voxels, oblique_grid, tmp_path):
+    nib.save(nib.Spm2AnalyzeImage(voxels, oblique_grid.affine), tmp_path / "s.img")
+    path = zipped(tmp_path / "a.zip", {file.name: file.read_bytes() for file in tmp_path.glob("s.*")})
+    assert read_scan(path).grid.matches(oblique_grid)
 
 
 def test_a_zipped_volume_is_read_and_two_are_refused(voxels, oblique_grid, tmp_path):
@@ -78,9 +126,9 @@ def test_the_limits_are_checked_before_anything_is_unpacked(tmp_path, monkeypatc
     size_at = content.index(b"PK\x01\x02") + 24
     content[size_at : size_at + 4] = (3 * 2**30).to_bytes(4, "little")
     path.write_bytes(content)
-    with pytest.raises(InputError, match=r"unpacks to 3\.0 GiB, and the limit is 2 GiB"):
+    with pytest.raises(InputError, match=r"unpacks to 3,221\.2 MB, past the limit of 2,147"):
         read_scan(path)
-    with pytest.raises(InputError, match="another method"):
+    with pytest.raises(InputError, match="other than deflate"):
         read_scan(zipped(path, {"a": b"x"}, zipfile.ZIP_BZIP2))
     zipped(path, dict.fromkeys("abcd", b"x"))
     monkeypatch.setattr(archives, "MAX_FILES", 3)

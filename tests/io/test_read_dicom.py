@@ -1,4 +1,7 @@
+import pickle
 import shutil
+import tracemalloc
+import zlib
 
 import nibabel as nib
 import numpy as np
@@ -13,6 +16,7 @@ from scipy.spatial.transform import Rotation
 from clinmorph import InputError
 from clinmorph.geometry import Grid
 from clinmorph.io import read_labels, read_scan
+from clinmorph.io.images import refuse_other_modality, refuse_other_patient
 from tests.dicom_files import PATIENT, classic_slices, enhanced, save
 
 
@@ -85,7 +89,10 @@ def test_strays_copies_and_localisers_are_set_aside(slices, voxels, oblique_grid
     (tmp_path / "empty").touch()
     scan = read_scan(tmp_path)
     assert_is(scan, voxels, oblique_grid)
-    assert scan.warnings == ("Localiser or stray images set aside: 28.",)
+    assert scan.warnings == (
+        "Localiser or stray images set aside: 28.",
+        "Colour, mosaic, tiled or unplaced images set aside: 9.",
+    )
 
 
 def test_files_without_a_preamble(slices, voxels, oblique_grid, tmp_path):
@@ -210,7 +217,7 @@ def test_truncated_files(slices, tmp_path):
 
 def test_a_huge_series_is_refused(voxels, oblique_grid, tmp_path):
     save(tmp_path, classic_slices(voxels, oblique_grid, Rows=20000, Columns=20000))
-    with pytest.raises(InputError, match="claims 20000x20000x9 voxels"):
+    with pytest.raises(InputError, match="claims 20000x20000 voxels"):
         read_scan(tmp_path)
 
 
@@ -331,3 +338,61 @@ def test_what_is_no_grey_slice_is_refused_as_what_it_is(
     assert_is(read_scan(tmp_path), voxels, oblique_grid)
     with pytest.raises(InputError, match=cause):
         read_scan(tmp_path, series=7)
+
+
+def test_a_lost_end_slice_is_named(slices, tmp_path):
+    del slices[0].ImagePositionPatient
+    save(tmp_path, slices)[-1].write_bytes(b"")
+    assert [text[-4:] for text in read_scan(tmp_path).warnings] == [": 1.", ": 1."]
+
+
+@pytest.mark.parametrize("other", [{"PatientID": "HUSH2"}, {"PatientName": "HUSH^B"}])
+def test_two_patients_are_refused_and_never_shown(other, slices, voxels, oblique_grid, tmp_path):
+    save(tmp_path / "a", slices)
+    save(tmp_path / "b", classic_slices(voxels, oblique_grid, 4, **other))
+    with pytest.raises(InputError, match="more than one patient") as in_one_folder:
+        read_scan(tmp_path, series=4)
+    scan = read_scan(tmp_path / "a")
+    with pytest.raises(InputError, match="another patient") as apart:
+        refuse_other_patient("b", read_scan(tmp_path / "b"), scan)
+    shown = f"{in_one_folder.value} {apart.value} {scan} {pickle.dumps(scan)}"
+    assert PATIENT not in shown and "HUSH" not in shown
+    assert not pickle.loads(pickle.dumps(scan)).dicom.patient
+
+
+def test_one_patient_may_be_spelled_in_two_ways(slices, voxels, oblique_grid, tmp_path):
+    save(tmp_path, slices + classic_slices(voxels, oblique_grid, 4, PatientName="Secret^^", PatientID=""))
+    assert read_scan(tmp_path, series=4).grid.shape == voxels.shape
+
+
+def test_ct_is_known_by_its_modality(voxels, oblique_grid, tmp_path):
+    save(tmp_path, classic_slices(voxels, oblique_grid, Modality="CT"))
+    with pytest.raises(InputError, match="head is CT"):
+        refuse_other_modality("head", read_scan(tmp_path))
+
+
+@pytest.mark.parametrize(("side", "message"), [(46000, "claims 46000x46000"), (None, "damaged")])
+def test_a_deflated_file_is_inflated_only_as_far_as_its_header_allows(side, message, slices, tmp_path):
+    slices[0].file_meta.TransferSyntaxUID = uid.DeflatedExplicitVRLittleEndian
+    slices[0].update({"Rows": side, "Columns": side} if side else {})
+    path = save(tmp_path, slices)[0]
+    content = path.read_bytes()
+    start = 144 + int.from_bytes(content[140:144], "little")
+    packer = zlib.compressobj(wbits=-15)
+    head, zeros = (
+        packer.compress(part) + packer.flush(zlib.Z_FULL_FLUSH)
+        for part in (zlib.decompress(content[start:], -15), bytes(2**20))
+    )
+    path.write_bytes(content[:start] + head + zeros * 4000 + packer.flush())
+    tracemalloc.start()
+    with pytest.raises(InputError, match=message):
+        read_scan(tmp_path)
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak_bytes < 1e8
+
+
+def test_folders_have_a_limit_of_depth(tmp_path):
+    tmp_path.joinpath(*"a" * 100).mkdir(parents=True)
+    with pytest.raises(InputError, match="nested over 64 deep"):
+        read_scan(tmp_path)

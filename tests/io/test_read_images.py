@@ -1,5 +1,6 @@
 """Files are written by nibabel, SimpleITK and Pillow, and compared with the arrays that went in."""
 
+import bz2
 import gzip
 import subprocess
 import sys
@@ -117,17 +118,19 @@ def test_nrrd_in_ras_metres(tmp_path):
     np.testing.assert_allclose(read_scan(tmp_path / "a.nrrd").grid.to_world([1, 1, 1]), [11, 22, 35])
 
 
-@pytest.mark.parametrize(("written", "renamed"), [("a.nii", "b.nii.gz"), ("a.nii.gz", "b.Nii")])
+@pytest.mark.parametrize(
+    ("written", "renamed"), [("a.nii", "b.nii.gz"), ("a.nii.gz", "b.Nii"), ("a.nii.gz", "b.voi")]
+)
 def test_compression_is_told_by_content(written, renamed, voxels, oblique_grid, tmp_path):
     nib.save(nib.Nifti1Image(voxels, oblique_grid.affine), tmp_path / written)
     assert_is(read_scan((tmp_path / written).rename(tmp_path / renamed)), voxels, oblique_grid)
 
 
 def test_the_sform_wins_a_conflict_with_a_warning(voxels, oblique_grid, tmp_path):
-    nib.save(nifti(voxels, oblique_grid.affine * [-1, 1, 1, 1], oblique_grid.affine), tmp_path / "a.nii")
+    nib.save(nifti(voxels, oblique_grid.affine + np.eye(4, k=3), oblique_grid.affine), tmp_path / "a.nii")
     scan = read_scan(tmp_path / "a.nii")
     assert_is(scan, voxels, oblique_grid)
-    assert "sform was used" in scan.warnings[0] and "Left and right" in scan.warnings[0]
+    assert "sform was used" in scan.warnings[0]
 
 
 def test_a_zeroed_sform_gives_way_to_the_qform(voxels, oblique_grid, tmp_path):
@@ -146,19 +149,6 @@ def test_a_head_is_not_read_as_metres_wide(voxels, tmp_path):
     nib.save(nifti(voxels, affine, affine, "meter"), tmp_path / "a.nii")
     scan = read_scan(tmp_path / "a.nii")
     assert scan.grid.spacing_mm.tolist() == [8, 8, 16] and "read as millimetres" in scan.warnings[0]
-
-
-def test_unknown_sides_are_said(voxels, oblique_grid, tmp_path):
-    nib.save(nib.AnalyzeImage(voxels, np.diag([-1, 2, 5, 1])), tmp_path / "analyze.img")
-    nib.save(nib.Spm2AnalyzeImage(voxels, oblique_grid.affine), tmp_path / "spm.img")
-    nib.save(nifti(voxels), tmp_path / "no_form.nii")
-    for name in ("analyze.hdr", "spm.img", "no_form.nii"):
-        scan = read_scan(tmp_path / name)
-        assert_is(scan, voxels, Grid(voxels.shape, nib.load(tmp_path / name).affine))
-        assert "Left and right cannot be known" in scan.warnings[0]
-    header = b"NRRD0004\ntype: uchar\ndimension: 3\nsizes: 2 2 2\nspacings: 1 1 5\nencoding: raw\n\n"
-    (tmp_path / "a.nrrd").write_bytes(header + bytes(range(8)))
-    assert "Left and right cannot be known" in read_scan(tmp_path / "a.nrrd").warnings[0]
 
 
 @pytest.mark.parametrize("name", ["a.nii.gz", "a.mgz", "vector.nrrd", "joined.mha"])
@@ -203,11 +193,9 @@ def test_fractions_are_not_labels(oblique_grid, rng):
         read_labels(nib.Nifti1Image(rng.random(oblique_grid.shape), oblique_grid.affine))
 
 
-@pytest.mark.parametrize(
-    "form", ["qform.nii", "sform.nii", "metres.nii", "four_axes.nii", "conflict", "none"]
-)
+@pytest.mark.parametrize("form", ["qform.nii", "sform.nii", "metres.nii", "four_axes.nii", "conflict"])
 def test_outputs_lie_on_the_scan_in_nibabel_and_simpleitk(form, voxels, oblique_grid, tmp_path):
-    forms = {"conflict": lambda v, a: nifti(v, np.diag([1, 2, 3, 1]), a), "none": lambda v, a: nifti(v)}
+    forms = {"conflict": lambda v, a: nifti(v, np.diag([-1, 2, 3, 1]), a)}
     image = (NIBABEL_FORMS | forms)[form](voxels, oblique_grid.affine)
     image.header["descrip"] = image.header["aux_file"] = b"SECRET"
     image.header.extensions.append(nib.nifti1.Nifti1Extension("comment", b"SECRET"))
@@ -300,6 +288,15 @@ def test_what_is_and_is_not_a_mask(voxels, oblique_grid):
         read(voxels, oblique_grid.affine + np.eye(4, k=3) * 3)
 
 
+@pytest.mark.parametrize("name", ["a.seg.nrrd", "a.nii.gz"])
+@pytest.mark.parametrize("box", [np.s_[3:9, 5:7, 2:6], np.s_[3:9, 5:7, 4:5], np.s_[9:3:-1, 5:7, 2:6]])
+def test_a_cropped_mask_gets_its_zeros_back(box, name, voxels, oblique_grid, tmp_path):
+    mask = np.zeros(oblique_grid.shape, np.uint8)
+    mask[box] = voxels[box] > 1000
+    sitk.WriteImage(itk_image(mask, oblique_grid)[box], tmp_path / name)
+    np.testing.assert_array_equal(read_mask(tmp_path / name, oblique_grid), mask)
+
+
 SUFFIXES = [".nii", ".nii.gz", ".mgz", ".nrrd", ".mha", ".png", ".jpg", ".tif", ".dcm"]
 
 
@@ -338,6 +335,15 @@ def test_a_flipped_bit_fails_the_checksum(voxels, oblique_grid, tmp_path):
     (tmp_path / "a.nii.gz").write_bytes(content)
     with pytest.raises(InputError, match="damaged"):
         read_scan(tmp_path / "a.nii.gz")
+
+
+def test_packed_zeros_after_the_voxels_are_not_read_to_their_end(voxels, tmp_path):
+    content = (
+        bz2.compress(nib.Nifti1Image(voxels, np.eye(4)).to_bytes()) + bz2.compress(bytes(2**22)) * 40_000
+    )
+    (tmp_path / "a.nii.bz2").write_bytes(content)
+    with pytest.raises(InputError, match="goes on for over 32 MiB"):
+        read_scan(tmp_path / "a.nii.bz2")
 
 
 @pytest.mark.parametrize("value", [0, 7, np.nan])

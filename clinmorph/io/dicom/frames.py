@@ -3,16 +3,22 @@
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pydicom
 from pydicom import uid
 from pydicom.dataset import Dataset
 
+from clinmorph.geometry.scan import DicomOrigin
 from clinmorph.io.dicom.contrast import Setting, order_of, settings_of
+from clinmorph.io.dicom.datasets import read_dicom_file
+from clinmorph.io.dicom.patients import origin_of
+from clinmorph.io.members import File
+from clinmorph.io.raw import check_size
 
+_UNPLACED = (
+    "without a position, an orientation or a pixel spacing, as a screenshot is. Export the original series"
+)
 _UIH_CREATOR, _UIH_TILE_COUNT, _UIH_TILES = 0x00650010, 0x00651050, 0x00651051
 
 
@@ -43,8 +49,9 @@ class Frame:
         order: it orders repeats of a slice, never the slices.
     """
 
-    path: Path
+    path: File
     index: int
+    origin: DicomOrigin
     series: SeriesLabel
     image_type: tuple[str, ...]
     shape: tuple[int, int]
@@ -67,9 +74,9 @@ def grouped(frames: Iterable[Frame], key: Callable[[Frame], Hashable]) -> list[l
     return list(groups.values())
 
 
-def read_frames(path: Path) -> Sequence[Frame | Unusable]:
-    """The slices of a file that have a place in the patient: none for a report."""
-    dataset = pydicom.dcmread(path, stop_before_pixels=True, force=True)
+def read_frames(name: str, path: File) -> Sequence[Frame | Unusable]:
+    """The images in a file: none for a report."""
+    dataset = read_dicom_file(name, path, with_pixels=False)
     is_mr = dataset.file_meta.get("MediaStorageSOPClassUID") in (
         uid.MRImageStorage,
         uid.EnhancedMRImageStorage,
@@ -78,15 +85,15 @@ def read_frames(path: Path) -> Sequence[Frame | Unusable]:
         raise EOFError("The file ends within its header.")
     if not dataset.get("Rows"):
         return []
-    if kind := _unusable_kind(dataset):
-        return [Unusable(_series_label(dataset), kind)]
+    check_size(name, (dataset.Columns, dataset.Rows))
     shared = dataset.get("SharedFunctionalGroupsSequence") or []
     per_frame = dataset.get("PerFrameFunctionalGroupsSequence")
-    if not per_frame and int(dataset.get("NumberOfFrames") or 1) > 1:
-        return []
+    kind = _unusable_kind(dataset)
+    unusable = Unusable(_series_label(dataset), kind or _UNPLACED)
+    if kind or (not per_frame and int(dataset.get("NumberOfFrames") or 1) > 1):
+        return [unusable]
     groups = [[item, *shared] for item in per_frame] if per_frame else [[]]
-    frames = (_frame(path, index, dataset, items) for index, items in enumerate(groups))
-    return [frame for frame in frames if frame]
+    return [_frame(path, index, dataset, items) or unusable for index, items in enumerate(groups)]
 
 
 def _unusable_kind(dataset: Dataset) -> str:
@@ -123,7 +130,7 @@ def _series_label(dataset: Dataset) -> SeriesLabel:
     )
 
 
-def _frame(path: Path, index: int, dataset: Dataset, groups: list[Dataset]) -> Frame | None:
+def _frame(path: File, index: int, dataset: Dataset, groups: list[Dataset]) -> Frame | None:
     def find(sequence: str, keyword: str) -> Any:
         """From the frame's own functional group, else the shared one, else the classic place."""
         places = [*(group[sequence][0] for group in groups if sequence and group.get(sequence)), dataset]
@@ -146,6 +153,7 @@ def _frame(path: Path, index: int, dataset: Dataset, groups: list[Dataset]) -> F
     return Frame(
         path=path,
         index=index,
+        origin=origin_of(dataset),
         series=_series_label(dataset),
         image_type=image_type,
         shape=(int(dataset.Columns), int(dataset.Rows)),

@@ -1,20 +1,19 @@
 """What a slice's stored numbers mean: PS3.3's Image Pixel and Modality LUT modules, and padding."""
 
-import tempfile
+import io
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 import numpy as np
-import pydicom
 from pydicom import uid
 from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.encaps import encapsulate, generate_frames
 from pydicom.pixels import apply_modality_lut, get_decoder
 
 from clinmorph.errors import InputError
+from clinmorph.io.dicom.datasets import read_dicom_file
 from clinmorph.io.dicom.frames import Frame
-from clinmorph.io.raw import check_size
+from clinmorph.io.members import Member, nameless_file
 
 _PIXEL_MODULE = ("Rows", "Columns", "BitsAllocated", "BitsStored", "HighBit", "PixelRepresentation")
 
@@ -25,9 +24,8 @@ def read_pixels(name: str, frames: Sequence[Frame]) -> Iterator[tuple[Frame, np.
     for frame in frames:
         by_file[frame.path].append(frame)
     for path, wanted in by_file.items():
-        check_size(name, wanted[0].shape)
         try:
-            dataset = pydicom.dcmread(path, force=True)
+            dataset = read_dicom_file(name, path, with_pixels=True)
             if "TransferSyntaxUID" not in dataset.file_meta:
                 is_implicit = dataset.original_encoding[0]
                 syntax = uid.ImplicitVRLittleEndian if is_implicit else uid.ExplicitVRLittleEndian
@@ -35,11 +33,14 @@ def read_pixels(name: str, frames: Sequence[Frame]) -> Iterator[tuple[Frame, np.
             for frame in wanted:
                 stored = _decode(dataset, frame.index).reshape(frame.shape[::-1])
                 yield frame, _values(dataset, frame, stored).T
+        except (InputError, MemoryError):
+            raise
         except Exception as error:  # each decoder raises its own
+            file = str(path.place if isinstance(path, Member) else path)
             # A file's name can identify the patient, so it stays off the first line, which is stored.
             raise InputError(
                 f"{name} has a slice whose pixels are cut short, damaged or compressed in an unknown way. "
-                "Export it again." + f"\n  The file is {path}" * (str(path) != name)
+                "Export it again." + f"\n  The file is {file}" * (file != name)
             ) from error
 
 
@@ -98,7 +99,6 @@ def _decode_with_itk(dataset: Dataset, index: int) -> np.ndarray:
     for keyword in _PIXEL_MODULE:
         bare[keyword] = dataset[keyword]
     bare.add_new("PixelData", "OB", encapsulate([stream]))
-    with tempfile.TemporaryDirectory() as folder, quiet_itk():
-        path = str(Path(folder, "frame.dcm"))
-        bare.save_as(path, enforce_file_format=True)
+    bare.save_as(content := io.BytesIO(), enforce_file_format=True)
+    with nameless_file([content.getvalue()]) as path, quiet_itk():
         return sitk.GetArrayFromImage(sitk.ReadImage(path, imageIO="GDCMImageIO"))

@@ -4,11 +4,13 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import combinations, starmap
 from typing import TypeVar
 
 import numpy as np
 
 from clinmorph.errors import InputError
+from clinmorph.geometry.scan import DicomOrigin
 from clinmorph.io.dicom.frames import Frame, SeriesLabel, Unusable, grouped
 from clinmorph.io.raw import ChoiceNeeded, spell_shape
 
@@ -61,6 +63,11 @@ def choose_series(
     """The parallel slices of the series that is asked for, or of the only one that could be a scan."""
     if not frames:
         raise _refusal(name, unusable)
+    if any(starmap(DicomOrigin.is_other_patient, combinations({frame.origin for frame in frames}, 2))):
+        raise InputError(
+            f"{name} holds images of more than one patient, by their id, name or date of birth. "
+            "Put each patient's files in a folder of their own."
+        )
     found = _group_series(frames)
     likely = [series for series in found if series.could_be_scan]
     if wanted is not None:
@@ -86,8 +93,9 @@ def choose_series(
     set_aside = (len(frames) if wanted is None else chosen.frame_count) - len(chosen.stacks[0])
     if set_aside:
         warnings.append(f"Localiser or stray images set aside: {set_aside}.")
-    if wanted is None and len(unusable) >= _FEWEST_SLICES:
-        warnings.append(f"Colour, mosaic or tiled images set aside: {len(unusable)}.")
+    is_series_lost = wanted is None and len(unusable) >= _FEWEST_SLICES
+    if lost := [image for image in unusable if is_series_lost or image.series == chosen.first.series]:
+        warnings.append(f"Colour, mosaic, tiled or unplaced images set aside: {len(lost)}.")
     return chosen.stacks[0]
 
 

@@ -1,7 +1,7 @@
 """Read the volumes of a DICOM folder or a multi-frame file."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,22 +13,26 @@ from clinmorph.io.dicom.pixels import read_pixels
 from clinmorph.io.dicom.repeats import split_volumes
 from clinmorph.io.dicom.series import choose_series
 from clinmorph.io.dicom.spacing import lay_out, on_grid
+from clinmorph.io.members import File
 from clinmorph.io.raw import RawImage, Volume, check_size, damaged, make_grid, pick_volumes
 
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _BACKGROUND_PERCENTILE = 5
 
 
-def read_dicom(path: Path, series: str | int | None, volume: Volume, as_labels: bool) -> Iterator[RawImage]:
+def read_dicom(
+    path: Path, files: Sequence[File], series: str | int | None, volume: Volume, as_labels: bool
+) -> Iterator[RawImage]:
+    """`files` are those of the folder or the zip at `path`, or that file itself."""
     name = str(path)
     notes: list[str] = []
     with warnings.catch_warnings(action="ignore"):  # pydicom remarks on every tag that bends the standard
-        stack = choose_series(name, *_find_frames(path, notes), series, notes)
+        stack = choose_series(name, *_find_frames(path, files, notes), series, notes)
         volumes = split_volumes(name, stack)
     indices = pick_volumes(name, (*stack[0].shape, max(map(len, volumes)), len(volumes)), volume)
     for index in indices:
         if len(volumes[index]) == 1:
-            way_out = "Give the folder that holds its series." if path.is_file() else "A scan needs several."
+            way_out = "Give the folder that holds its series." if path in files else "A scan needs several."
             raise InputError(f"{name} holds a single DICOM slice. {way_out}")
         with warnings.catch_warnings(action="ignore"):
             raw = _assemble(name, volumes[index], list(notes), as_labels)
@@ -36,27 +40,27 @@ def read_dicom(path: Path, series: str | int | None, volume: Volume, as_labels: 
         yield raw
 
 
-def _find_frames(path: Path, notes: list[str]) -> tuple[list[Frame], list[Unusable]]:
-    candidates = formats.files_of(path)
-    files = [file for file in candidates if formats.is_dicom(file)]
-    if archive_count := sum(bool(formats.archive_suffix(file)) for file in candidates):
+def _find_frames(path: Path, files: Sequence[File], notes: list[str]) -> tuple[list[Frame], list[Unusable]]:
+    if archive_count := sum(bool(formats.archive_suffix(file)) for file in files):
         notes.append(f"Archives among the DICOM files, which were not opened: {archive_count}.")
-    if not files:
+    if not any(map(formats.is_dicom, files)):
         raise InputError(f"{path} holds no DICOM files{', only archives. Give one' * bool(archive_count)}.")
     found: list[Frame | Unusable] = []
     unreadable_count = 0
     for file in files:
         try:
-            found += read_frames(file)
+            if formats.is_dicom(file):
+                found += read_frames(str(path), file)
+            else:
+                unreadable_count += formats.is_lost_slice(file)
+        except (InputError, MemoryError):
+            raise
         except Exception:  # a damaged header can fail in any way; its slice then counts as missing
             unreadable_count += 1
     if not found and unreadable_count:
         raise damaged(str(path))
     if not found:
-        raise InputError(
-            f"{path} holds no DICOM image with a position, an orientation and a pixel spacing. "
-            "It may be a report or a screenshot, or be cut short."
-        )
+        raise InputError(f"{path} holds no DICOM image. It may be a report, or be cut short.")
     if unreadable_count:
         notes.append(f"DICOM files that could not be read: {unreadable_count}.")
     return [f for f in found if isinstance(f, Frame)], [f for f in found if isinstance(f, Unusable)]
@@ -80,7 +84,7 @@ def _assemble(name: str, frames: list[Frame], notes: list[str], as_labels: bool)
     thickness_mm = float(np.median(thicknesses_mm)) if thicknesses_mm else None
     notes += filter(None, [layout.warning])
     grid = make_grid(name, shape, _LPS_TO_RAS @ layout.to_lps)
-    return RawImage(data, grid, notes, None, thickness_mm, weights)
+    return RawImage(data, grid, notes, None, thickness_mm, weights, dicom=frames[0].origin)
 
 
 def _padding_to_background(slices: np.ndarray) -> None:
