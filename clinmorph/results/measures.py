@@ -34,7 +34,7 @@ class Measures:
         disagreements: by region, between the segmentation and the warped atlas, 0 to 1.
         unlike_sequences: those that seem to show another head.
         symmetry: the correlation of the brain's detail with its mirror image.
-        detail: the median strength of that detail, where the brain's brightness is 1.
+        detail: the median strength of its finest detail, which shading lacks, over its brightness.
         mask_outside: the share of the user's lesion mask that lies outside the brain.
     """
 
@@ -142,10 +142,12 @@ def _symmetry(scan: Scan, atlas: Atlas, affine: Mapping, guide: Segmentation | N
     known &= known[::-1]  # an atlas's grid is centred on the midline
     if not known.any():
         return 0.0, 0.0
-    fine, broad = (smooth(image * known, grid, mm) / (smooth(known, grid, mm) + 1e-6) for mm in (2.0, 10.0))
+    fine, middle, broad = (
+        smooth(image * known, grid, mm) / (smooth(known, grid, mm) + 1e-6) for mm in (2.0, 4.0, 10.0)
+    )
     detail = (fine - broad) * known
     symmetry = (detail * detail[::-1]).sum() / (np.square(detail).sum() + 0.02**2 * (known.sum() + 1))
-    return float(symmetry), float(np.median(np.abs(detail[known])))
+    return float(symmetry), float(np.median(np.abs(fine - middle)[known]))
 
 
 def _geometry(scan: Scan, atlas: Target, mapping: Mapping) -> tuple[float, float, float]:

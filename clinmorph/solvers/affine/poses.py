@@ -8,7 +8,7 @@ import numpy as np
 from clinmorph.geometry import Grid, Mapping
 from clinmorph.geometry.grid import homogeneous
 from clinmorph.geometry.kernels import lift_matrix, lift_shape
-from clinmorph.geometry.rotations import rotation_about
+from clinmorph.geometry.rotations import nearest_rotation, rotation_about
 from clinmorph.runtime.parallel import run_ranges
 from clinmorph.solvers.affine.kernels import PARAMETER_COUNT, optimise_poses, pose_matrix
 from clinmorph.solvers.affine.target import Level
@@ -66,6 +66,10 @@ class Poses:
         pairs = zip(self.bases, self.parameters, strict=True)
         return np.array([pose_matrix(base, parameters, self.radius_mm) for base, parameters in pairs])
 
+    def are_turned(self) -> np.ndarray:
+        """Whether each contradicts the pose that the scan's header gives."""
+        return np.array([_degrees(nearest_rotation(m[:, :3])) > _MOST_TILT_DEGREES for m in self.matrices()])
+
     def shares_in_view(self, grid: Grid, level: Level) -> np.ndarray:
         """How much of the level's points each pose puts inside a field of view."""
         points = level.samples[0]
@@ -121,7 +125,7 @@ def pose_warnings(start: Mapping) -> list[str]:
     """The affine step tries only rotations, so a scan with one axis flipped fits as its own mirror image."""
     left, _, right = np.linalg.svd(start.affine[:-1, :-1])
     rotation = left @ right
-    degrees = np.degrees(np.arccos(np.clip((np.trace(rotation) - (start.ndim - 2)) / 2, -1, 1)))
+    degrees = _degrees(rotation)
     if degrees <= _MOST_TILT_DEGREES:
         return []
     how = ""
@@ -132,3 +136,7 @@ def pose_warnings(start: Mapping) -> list[str]:
         "If the header has an axis flipped, the scan is mirrored, "
         "and left and right are swapped in the results."
     ]
+
+
+def _degrees(rotation: np.ndarray) -> float:
+    return float(np.degrees(np.arccos(np.clip((np.trace(rotation) - (len(rotation) - 2)) / 2, -1, 1))))

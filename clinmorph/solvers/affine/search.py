@@ -17,7 +17,9 @@ _AFFINE_STIFFNESS = np.array([0, 0, 0, 0, 0, 0, 0.3, 0.5, 0.5, 1.0, 1.0, 1.0])
 
 _HEAD_TO_MNI_SCALE = 0.93  # MNI152 is larger than most heads
 _VERTEX_TO_CENTRE_MM = 80.0
-_CONVINCING_FIT, _CONVINCING_FIT_UPRIGHT = 0.55, 0.33  # a pose that the header supports needs less proof
+_CONVINCING_FIT, _CONVINCING_FIT_UPRIGHT = 0.48, 0.33  # a pose that the header supports needs less proof
+# A header is seldom wrong, and a damaged or partial brain fits several poses about as badly.
+_COST_OF_TURNING = 0.07
 _SHAKEN_PARAMETERS = [1, 2, 3, 6, 8]  # forward, up, nod, size and height
 _SHAKE = 0.13  # of the brain's radius
 _VIEW_FORGIVEN = 0.8  # the power of the share in view that a score is divided by
@@ -95,13 +97,17 @@ class _Search:
         if level is self.target.coarse:
             sizes = np.cbrt(np.linalg.det(poses.matrices()[:, :, :3]))
             poses.scores *= np.interp(sizes, _OVERSIZE, (1, _OVERSIZE_SCORE))
+            poses.scores -= _COST_OF_TURNING * poses.are_turned()
 
     def judged_finely(self, best: Poses) -> Poses:
         """`best`, or a close rival. Blurred, the scalp can pass for the brain's edge; in detail it cannot."""
         if not self.is_head:
             return best
         fitted = Poses.joined(self.fitted)
-        close = fitted.take(np.flatnonzero(fitted.scores >= _RIVAL_SCORE * best.scores[0]).tolist())
+        is_close = (fitted.scores >= _RIVAL_SCORE * best.scores[0]) & (
+            fitted.are_turned() == best.are_turned()
+        )
+        close = fitted.take(np.flatnonzero(is_close).tolist())
         rivals = close.best_distinct(_MOST_RIVALS, self.target.coarse.spacing_mm)
         if len(rivals.scores) < 2:
             return best
