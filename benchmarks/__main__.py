@@ -1,4 +1,4 @@
-"""Score clinmorph's methods beside other tools: `python -m benchmarks --help`."""
+"""Score clinmorph's methods beside other tools."""
 
 import argparse
 import re
@@ -7,17 +7,18 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from benchmarks.datasets import DEFAULT_DATA, DEFAULT_WORK, BenchmarkCase, load_cases
+from benchmarks.comparison.results import Row, is_peer, load_row, measure
+from benchmarks.comparison.table import LEGEND, pair_line, results_table, speed_line
+from benchmarks.harness.command import CHECKOUT, exit_with, parser_for
+from benchmarks.harness.datasets import BenchmarkCase, load_cases
+from benchmarks.harness.runners import IN_COHORT, run_ours
 from benchmarks.peers import PEERS
-from benchmarks.results import Row, is_peer, load_row, measure
-from benchmarks.runners import CHECKOUT, IN_COHORT, run_ours
-from benchmarks.table import LEGEND, pair_line, results_table, speed_line
 from clinmorph.errors import InputError, RegistrationError
 from clinmorph.methods.table import METHODS
 
 
 def parse_arguments(arguments: list[str] | None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser = parser_for(__doc__, limit=True, sets=["clinical", "simulated"])
     add = parser.add_argument
     add(
         "--methods",
@@ -29,21 +30,12 @@ def parse_arguments(arguments: list[str] | None) -> argparse.Namespace:
         "('ants radius=3'). :N runs it on the first N scans of each set, and :SET on that set alone. "
         "Default: auto greedy",
     )
-    add("--sets", nargs="+", default=["clinical", "simulated"], help="also sparse, sparse-N and validation")
-    add("--limit", type=int, metavar="N", help="use the first N scans of each set")
     add("--untimed", action="store_true", help="record no times, for a busy machine")
-    add(
-        "--time-limit",
-        type=int,
-        metavar="N",
-        help="of the kept untimed rows, redo the first N of a set",
-    )
+    add("--time-limit", type=int, metavar="N", help="of the kept untimed rows, redo the first N of a set")
     add("--fresh", action="store_true", help="run again what the work folder already holds")
     add("--threads", type=int, default=2)
     add("--peers-python", default=sys.executable, help="the Python that has the other tools")
     add("--picture", type=Path, help="where to draw the first method's worst cases; default WORK/worst.png")
-    add("--work", type=Path, default=DEFAULT_WORK, help="keeps the simulated scans and every finished row")
-    add("--data", type=Path, default=DEFAULT_DATA)
     return parser.parse_args(arguments)
 
 
@@ -78,11 +70,7 @@ def run(options: argparse.Namespace) -> list[tuple[BenchmarkCase, Row]]:
 
 def main(arguments: list[str] | None = None) -> int:
     options = parse_arguments(arguments)
-    try:
-        results = run(options)
-    except InputError as error:
-        print(f"benchmarks: {error}", file=sys.stderr)
-        return 2
+    results = run(options)
     for dataset in options.sets:
         rows = [row for _, row in results if row.dataset == dataset]
         print(f"\n### {dataset}\n\n{results_table(rows)}")
@@ -94,7 +82,7 @@ def main(arguments: list[str] | None = None) -> int:
     if drawn := [
         (case, row) for case, row in results if row.method == results[0][1].method and not row.error
     ]:
-        from benchmarks.worst_case import draw_worst
+        from benchmarks.comparison.worst_case import draw_worst
 
         draw_worst(options.work, drawn, options.picture or options.work / "worst.png")
     return int(any(row.error for _, row in results))
@@ -126,4 +114,4 @@ def _warm_up(method: str, case: BenchmarkCase, options: argparse.Namespace) -> N
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    exit_with(main)

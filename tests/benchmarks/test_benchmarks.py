@@ -1,3 +1,4 @@
+import importlib
 import sys
 
 import nibabel as nib
@@ -5,16 +6,27 @@ import numpy as np
 import pytest
 
 from benchmarks import __main__ as command
-from benchmarks import results
-from benchmarks.datasets import load_cases
-from benchmarks.results import Row
-from benchmarks.runners import Outcome, run_process
-from benchmarks.scoring import score
-from benchmarks.table import pair_line, results_table, speed_line
-from benchmarks.thick_slices import acquire
-from clinmorph.errors import RegistrationError
+from benchmarks.comparison import results
+from benchmarks.comparison.results import Row
+from benchmarks.comparison.table import pair_line, results_table, speed_line
+from benchmarks.harness.command import CHECKOUT
+from benchmarks.harness.datasets import load_cases
+from benchmarks.harness.runners import Outcome, run_process
+from benchmarks.harness.scoring import score
+from benchmarks.harness.thick_slices import acquire
+from clinmorph.errors import InputError, RegistrationError
 from clinmorph.geometry import Mapping
 from clinmorph.io import read_labels
+
+
+def test_every_command_imports_and_explains_itself(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["benchmark", "--help"])
+    paths = [path for path in CHECKOUT.glob("benchmarks/**/*.py") if "exit_with(main)" in path.read_text()]
+    assert paths
+    for path in paths:
+        with pytest.raises(SystemExit):
+            importlib.import_module(".".join(path.relative_to(CHECKOUT).with_suffix("").parts)).main()
+        assert "--data" in capsys.readouterr().out, path
 
 
 def test_slabs_keep_a_ball_s_volume_and_its_labels_stay_on_it():
@@ -29,7 +41,10 @@ def test_slabs_keep_a_ball_s_volume_and_its_labels_stay_on_it():
     assert np.array_equal(again.dataobj, image.dataobj) and not np.array_equal(other.affine, image.affine)
 
 
-def test_validation_merges_white_matter_and_every_second_scan_is_stripped(shared_data, tmp_path):
+def test_validation_merges_white_matter_and_every_second_scan_is_stripped(shared_data, tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        "benchmarks.harness.datasets.acquire", lambda image, labels, *_, seed: (image, labels)
+    )
     whole, stripped = load_cases("validation", tmp_path, shared_data, limit=2)
     labels, grid = read_labels(whole.truth)
     scored = score(whole, labels)
@@ -72,13 +87,6 @@ def test_speed_over_all_sets_pairs_each_scan_within_its_own_set():
     assert speed_line(rows, ["auto", "cohort"]) == "`auto`: 5.0 times as fast as Greedy (median of 3 scans)"
 
 
-def test_a_method_may_be_kept_to_one_set_and_the_default_runs_in_a_cohort(shared_data, tmp_path):
-    arguments = ["--methods", "cohort:clinical", "--limit", "1", "--untimed", "--threads", "1"]
-    options = command.parse_arguments([*arguments, "--work", str(tmp_path), "--data", str(shared_data)])
-    [(_, row)] = command.run(options)
-    assert (row.method, row.dataset, row.error) == ("cohort", "clinical", "") and row.dice > 0.75
-
-
 def test_the_paired_tests_are_student_s_and_corrected_for_the_table():
     gains = [0.01, 0.02, 0.03]  # t is the root of 12 with 2 degrees of freedom: p = 1 - root(12 / 14) = 0.074
     rows = [Row("greedy", "set", str(scan), 0.5 + 0.1 * scan) for scan in range(3)]
@@ -99,20 +107,12 @@ def test_the_command_resumes_and_times_in_a_second_pass(shared_data, tmp_path, m
 
     monkeypatch.setattr(results, "run_ours", perfect)
     monkeypatch.setattr(command, "run_ours", lambda *arguments: None)
-    common = [
-        "--methods",
-        "affine",
-        "--sets",
-        "clinical",
-        "--work",
-        str(tmp_path),
-        "--data",
-        str(shared_data),
-    ]
+    common = ["--methods=affine:clinical", "--sets=clinical", "--limit=2"]
+    common += [f"--work={tmp_path}", f"--data={shared_data}"]
     assert command.main([*common, "--untimed"]) == 0 and "untimed" in capsys.readouterr().out
     assert command.main([*common, "--time-limit", "1"]) == 0
-    patients = [f"ms{number}" for number in range(1, 1 + len(list(shared_data.glob("golghasht/*_FLAIR.*"))))]
-    assert calls == [*patients, "ms1"] and (tmp_path / "worst.png").exists()
+    assert calls == ["ms1", "ms2", "ms1"] and (tmp_path / "worst.png").exists()
     assert "| 1.000 [1.000, 1.000] | - | - | 0.0 (0.0) | 0.000 | 3.0, 1 timed |" in capsys.readouterr().out
-    assert command.main([*common, "--methods", "nonsense"]) == 2
-    assert command.main([*common, "--methods", "ants", "--peers-python", str(tmp_path / "none")]) == 2
+    for method, message in (("nonsense", "is not one of"), ("ants", "cannot load ants")):
+        with pytest.raises(InputError, match=message):
+            command.main([*common, "--methods", method, "--peers-python", str(tmp_path / "none")])

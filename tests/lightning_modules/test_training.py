@@ -12,7 +12,7 @@ import torch
 import yaml
 from lightning import Callback
 
-from benchmarks import throughput
+from benchmarks.speed import throughput
 from clinmorph import InputError
 from clinmorph.atlas import load_atlas
 from clinmorph.geometry import Grid, Mapping, Scan

@@ -1,0 +1,1 @@
+"""Time and memory: of one scan, of a cohort, and of training."""
