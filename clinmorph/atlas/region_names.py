@@ -5,14 +5,15 @@ from pathlib import Path, PurePosixPath
 from xml.etree import ElementTree
 
 from clinmorph.errors import InputError
-from clinmorph.io.tables import read_table
+from clinmorph.io.tables import NoHeader, read_table
 from clinmorph.io.text import read_text
+from clinmorph.runtime.input_warnings import warn_user
 
 _SUFFIXES = (".tsv", ".csv", ".txt", ".xml")  # in order of preference
 _ID_COLUMNS = dict.fromkeys(("id", "label_id", "roi_label", "value", "number"), "index")
 _NAME_COLUMNS = dict.fromkeys(("label_name", "roi_name", "region", "structure"), "name")
-_NAME_WORDS = (*_NAME_COLUMNS, "name", "label")
-_LINE = re.compile(r'"?(\d+)(?:\.0*)?"?(?: *([,;|])|\s)\s*(.*?)[\s,;|]*')  # an id, a delimiter, the rest
+# An id, its delimiter unless that is white space, and the rest.
+_LINE = re.compile(r'(?:"(\d+)"|(\d+)(?:\.0)?)(?: *([,;|])|\s)\s*(.*?)[\s,;|]*')
 _SNAP_REST = re.compile(r'(?:[\d.]+\s+){6}"(.*)"')
 
 
@@ -51,8 +52,8 @@ def read_names(path: Path) -> dict[int, str]:
     """Each region's name, by its value in the label image."""
     pairs = _fsl_pairs(path) if path.suffix.lower() == ".xml" else _text_pairs(path)
     names: dict[int, str] = {}
-    for label, name in pairs:
-        if names.setdefault(label, name) != name:
+    for label, typed in pairs:
+        if (name := " ".join(typed.split())) and names.setdefault(label, name) != name:
             raise InputError(f"{path} calls label {label} both {names[label]!r} and {name!r}.")
     if not names:
         raise InputError(f"{path} names no region.")
@@ -62,21 +63,28 @@ def read_names(path: Path) -> dict[int, str]:
 def _text_pairs(path: Path) -> list[tuple[int, str]]:
     numbered = enumerate((line.strip() for line in read_text(path).splitlines()), 1)
     lines = {number: line for number, line in numbered if line.strip(",;|") and not line.startswith("#")}
-    first = next(iter(lines), 0)
-    header = lines.get(first, "").lower().split()
-    if len(header) == 2 and header[0] in (*_ID_COLUMNS, "index", "label") and header[1] in _NAME_WORDS:
-        del lines[first]  # the names below it may hold spaces too
-    elif len(lines) > 1 and not _LINE.fullmatch(lines[first]):
-        return _table_pairs(path)
-    matches = []
-    for number, line in lines.items():
-        if not (match := _LINE.fullmatch(line)):
+    matches = {number: _LINE.fullmatch(line) for number, line in lines.items()}
+    first = next((number for number, match in matches.items() if match), 0)
+    above = [line for number, line in lines.items() if number < first]
+    # Under a header that is parted by spaces, the names may hold spaces too.
+    is_spaced = len(above) == 1 and re.fullmatch(r"\w+ +\w+", above[0])
+    if (above and not is_spaced) or (len(lines) > 1 and not first):
+        try:
+            return _table_pairs(path)
+        except NoHeader:
+            if not first:
+                raise
+            warn_user(f"{path}: what stands above line {first} was taken for a title.")
+    rows: list[re.Match[str]] = []
+    for number, match in matches.items():
+        if match and match[3] == (rows[0] if rows else match)[3]:
+            rows.append(match)
+        elif number > first:
             raise InputError(
-                f"{path}, line {number}: {line[:60]!r} is not a label's number and then its name."
+                f"{path}, line {number}: {lines[number][:60]!r} is not a label's number and then its name."
             )
-        matches.append(match)
-    names = _without_colours([match[3] for match in matches], matches[0][2] if matches else None)
-    return [(int(match[1]), _unquoted(name)) for match, name in zip(matches, names, strict=True)]
+    names = _without_colours([row[4] for row in rows], rows[0][3] if rows else None)
+    return [(int(row[1] or row[2]), _unquoted(name)) for row, name in zip(rows, names, strict=True)]
 
 
 def _without_colours(rests: list[str], delimiter: str | None) -> list[str]:
@@ -99,7 +107,7 @@ def _unquoted(name: str) -> str:
 def _table_pairs(path: Path) -> list[tuple[int, str]]:
     try:  # a column called `label` holds the ids in some tables and the names in others
         table = read_table(path, ("index", "name"), _ID_COLUMNS | _NAME_COLUMNS | {"label": "index"})
-    except InputError:
+    except NoHeader:
         table = read_table(path, ("index", "name"), _ID_COLUMNS | _NAME_COLUMNS | {"label": "name"})
     ids = table.numbers("index")
     for line, label in zip(table.lines, ids, strict=True):

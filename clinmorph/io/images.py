@@ -32,7 +32,7 @@ def read_scan(
     """
     image = source if isinstance(source, Input) else Input(source, series, volume, "--{}")
     name, raw = image.name, oriented(read_volume(image), image.orientation or orientation, None)
-    refuse_unoriented(name, raw)
+    refuse_unoriented(image, raw)
     with np.errstate(over="ignore"):
         data = np.ascontiguousarray(raw.data, np.float32)
     low, high, weights = data.min(), data.max(), raw.weights
@@ -128,7 +128,7 @@ def read_mask_on_one_of(
     """As `read_mask`, on the first of `grids` whose voxels it has, with that grid's key: its owner."""
     name, raw = source.name, read_volume(source, as_labels=True)
     if not (owner := placement.owner_of(raw, grids, source.orientation, is_mask=True)):
-        refuse_unoriented(name, oriented(raw, source.orientation, None))
+        refuse_unoriented(source, oriented(raw, source.orientation, None))
         owner = min(grids, key=lambda owner: not placement.has_shape_of(raw.grid, grids[owner]))
         raise InputError(f"{placement.off_grid(name, raw.grid, grids[owner], owner)} {advice}")
     raw = placement.laid_on(raw, grids[owner], source.orientation, is_mask=True)
@@ -147,7 +147,7 @@ def _read(
     raw, letters = read_volume(image, as_labels), image.orientation
     raw = placement.laid_on(raw, like, letters, may_be_cropped) if like else oriented(raw, letters, None)
     if as_labels and warn is not ignore:  # an earlier release's result may have no orientation
-        refuse_unoriented(image.name, raw)
+        refuse_unoriented(image, raw)
     _pass_on(raw.warnings, image, warn)
     return image.name, raw
 

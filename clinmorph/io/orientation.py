@@ -9,6 +9,7 @@ from nibabel.volumeutils import shape_zoom_affine
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid
 from clinmorph.geometry.grid import homogeneous
+from clinmorph.io.inputs import Input
 from clinmorph.io.raw import SIDES_UNKNOWN, RawImage
 
 _AXIS_OF = {"L": 0, "R": 0, "P": 1, "A": 1, "I": 2, "S": 2}
@@ -48,12 +49,14 @@ def oriented(raw: RawImage, letters: str | None, like: Grid | None) -> RawImage:
     return replace(raw, grid=grid, warnings=warnings, header=None)
 
 
-def refuse_unoriented(name: str, raw: RawImage) -> None:
+def refuse_unoriented(image: Input, raw: RawImage) -> None:
     """A brain is nearly symmetric, so nothing later could notice a mirrored one."""
     if raw.grid.ndim == 3 and raw.sides_doubt:
+        place = image.option.rpartition(" ")[0]  # a table's column, or an argument
+        option = f"{place} orientation" if place else "--orientation"
         raise InputError(
-            f"{name} does not tell left from right. {raw.sides_doubt} Convert it again from DICOM, or give "
-            "--orientation: LAS says that its three axes point to the left, anterior and superior."
+            f"{image.name} does not tell left from right. {raw.sides_doubt} Convert it again from DICOM, or "
+            f"give {option}: LAS says that its three axes point to the left, anterior and superior."
         )
 
 

@@ -38,9 +38,8 @@ def _uncropped(raw: RawImage, grid: Grid) -> RawImage | None:
     """A mask that Slicer cut to its bounding box, with the zeros about it again."""
     if raw.grid.ndim != grid.ndim or has_shape_of(raw.grid, grid):
         return None
-    ends = np.rint(
-        grid.to_voxel(raw.grid.to_world([[0] * grid.ndim, np.subtract(raw.grid.shape, 1)]))
-    ).astype(int)
+    own_ends = np.outer([0, 1], np.subtract(raw.grid.shape, 1))
+    ends = np.rint(grid.to_voxel(raw.grid.to_world(own_ends))).astype(int)
     # A script that cuts an array and keeps its header leaves the first voxel where it was, wherever it cut.
     if not ends[0].any() or ends.min() < 0 or (ends >= grid.shape).any():
         return None

@@ -13,7 +13,7 @@ import numpy as np
 
 from clinmorph.errors import InputError
 from clinmorph.io.atomic import whole_file
-from clinmorph.io.point_columns import System, coordinate_columns, is_as_ants_writes
+from clinmorph.io.point_columns import System, coordinate_columns
 from clinmorph.io.tables import Table, in_parts, is_filled, is_table, read_parts, records, write_rows
 from clinmorph.io.text import read_text
 from clinmorph.runtime.input_warnings import warn_user
@@ -66,7 +66,7 @@ def copy_moved(
     """Copy a file of points with new positions, a part at a time.
 
     Args:
-        given: the system of plain x, y, z columns, in either file. Left out, it is RAS where that is plain.
+        given: the system of plain x, y, z columns, in either file. By default it is RAS.
         move: takes RAS positions, and their rows for its messages, to RAS positions.
     """
     old_kind, kind = _kind(source), _kind(output)
@@ -74,11 +74,6 @@ def copy_moved(
         raise InputError(f"{output} can be written only from another .mrk.json. Slicer also reads .fcsv.")
     parts = {"table": _read_table, "fcsv": _read_fcsv, "json": _read_json}[old_kind](source, ndim)
     first = next(parts)
-    if not (given or first.system) and is_as_ants_writes(first.header):
-        raise InputError(
-            f"{source} has the columns x, y, z, t, as ANTs writes them. Say which system its points are in: "
-            "--lps for those of ANTs and ITK, or --ras."
-        )
     plain = given or "RAS"
     old_system = first.system or plain
     system = plain if kind == "table" and old_kind != "table" else old_system

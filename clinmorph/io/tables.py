@@ -31,6 +31,10 @@ _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 Record = tuple[int, list[str]]  # a row's cells, after the number of the line on which it ends
 
 
+class NoHeader(InputError):
+    """No row of the file names the columns that were asked for."""
+
+
 @dataclass(frozen=True)
 class Table:
     """Rows of text.
@@ -174,7 +178,7 @@ def _find_header(
                 return delimiter, count, cells
     if not (first_line := re.search(r"\S[^\r\n]{0,79}", text)):
         raise InputError(f"{path} is empty.")
-    raise InputError(
+    raise NoHeader(
         f"{path} has no header row with the column{'s' * (len(required) > 1)} {', '.join(required)}. "
         f"It starts with {first_line[0]!r}."
     )

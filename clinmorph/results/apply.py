@@ -15,7 +15,7 @@ from clinmorph.io.formats import image_suffix
 from clinmorph.io.inputs import Input, read_volumes
 from clinmorph.io.nifti import standard_header, write_volumes
 from clinmorph.io.orientation import oriented, refuse_unoriented
-from clinmorph.io.point_columns import System
+from clinmorph.io.point_columns import System, is_as_ants_writes
 from clinmorph.io.points import Points, copy_moved
 from clinmorph.io.raw import RawImage
 from clinmorph.io.values import is_label_map, label_ids
@@ -59,7 +59,7 @@ def move_image(
     if not trust_header:
         _refuse_destination(image.name, first, home, target)
         _check_standard_grid(image.name, first.grid, home, frames, "--from")
-        refuse_unoriented(image.name, first)
+        refuse_unoriented(image, first)
         _refuse_lost_header(image.name, first, home, as_labels, is_placed=not stored.sides_doubt)
     if not placement.overlaps(home.grid, first.grid):
         raise InputError(f"{image.name} does not lie in {home}'s space, so it cannot go --to {to}.")
@@ -88,6 +88,11 @@ def move_points(
     mapping = frames.mapping(origin, to, grid.ndim)
 
     def move(points_mm: np.ndarray, points: Points) -> np.ndarray:
+        if not (system or points.system) and is_as_ants_writes(points.header):
+            raise InputError(
+                f"{source} has the columns x, y, z, t, as ANTs writes them. Say which system its points are "
+                "in: --lps for those of ANTs and ITK, or --ras."
+            )
         if not (is_inside := grid.contains(points_mm)).all():
             raise InputError(
                 f"{source}, {points.places[is_inside.argmin()]}: the point lies outside {spoken(origin)}. "
@@ -166,7 +171,7 @@ def _on_grid_of(like: Input, target: Frame, home: Frame, frames: Frames, trust_h
             f"{like.name} does not lie in {target}'s space, where --like gives the output's grid."
         )
     if not trust_header:
-        refuse_unoriented(like.name, raw)
+        refuse_unoriented(like, raw)
         _check_standard_grid(like.name, raw.grid, target, frames, "--to")
     header = standard_header(raw.grid) if target.name in SPACES else raw.header
     return replace(target, grid=raw.grid, header=header)

@@ -31,7 +31,7 @@ def test_every_format_is_refused_until_it_is_told(tmp_path):
     (tmp_path / "a.nrrd").write_bytes(header + VOXELS.tobytes("F"))
     for name in ("analyze.hdr", "bare.nii", "mirrored.nii", "a.nrrd"):
         for read in (read_scan, read_labels):
-            with pytest.raises(InputError, match=r"does not tell left from right.*--orientation"):
+            with pytest.raises(InputError, match=r"does not tell left from right.*give .*orientation"):
                 read(tmp_path / name)
         scan = read_scan(tmp_path / name, orientation="lps")
         np.testing.assert_allclose(scan.grid.affine[:3, :3], np.diag([-1, -2, 5]))
@@ -52,7 +52,7 @@ def test_outputs_state_the_orientation_and_masks_follow_the_scan(tmp_path_factor
 
 def test_a_bare_mask_of_an_oriented_scan_needs_its_orientation():
     scan = read_scan(nib.Nifti1Image(VOXELS, np.diag([1, 2, 5, 1])))
-    with pytest.raises(InputError, match="--orientation"):
+    with pytest.raises(InputError, match="an Input's orientation"):
         read_mask(bare(MASK[::-1]), scan.grid)
     np.testing.assert_array_equal(read_mask(Input(bare(MASK[::-1]), orientation="LAS"), scan.grid), MASK)
 
