@@ -5,6 +5,3 @@ trainer:
   num_nodes: 1
   strategy: ddp
   precision: bf16-mixed  # becomes 16-mixed on GPUs without bfloat16
-data:
-  init_args:
-    workers: 4

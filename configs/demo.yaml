@@ -12,6 +12,5 @@ trainer:
   max_steps: 10
   val_check_interval: 10
 card:
-  data: []
   data_notes: Synthetic scans, made from clinmorph's atlas.
   limits: It is a trial of the training, and not a usable model.

@@ -16,7 +16,6 @@ model:
 data:
   class_path: lightning_modules.data.flowreg.RigidVolumes
   init_args:
-    workers: 1
     shape: [44, 52, 44]
     voxel_mm: [4.0, 4.0, 4.0]
     spacing_mm: 2.0

@@ -15,14 +15,13 @@ data:
   class_path: lightning_modules.data.flowreg.RigidVolumes
   init_args:
     cohorts:
-      - {path: ../shared/data/ixi, copies: 4, slices: clinical, synthesise: true}
-      - {path: ../shared/data/ljubljana, copies: 5, slices: clinical}
+      - {path: data:ixi, copies: 4, slices: clinical, synthesise: true}
+      - {path: data:ljubljana, copies: 5, slices: clinical}
     cache: runs/cache
     shape: [256, 256, 55]
     voxel_mm: [0.9, 0.9, 3.0]
     spacing_mm: 1.0
     batch_size: 4
-    workers: 4
 trainer:
   max_steps: 100000  # about the paper's 100 epochs
   val_check_interval: 1000

@@ -19,7 +19,6 @@ model:
 data:
   class_path: lightning_modules.data.flowreg.AxialSlices
   init_args:
-    workers: 1
     spacing_mm: 2.0
     batch_size: 2
     slices: 12

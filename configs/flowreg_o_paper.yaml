@@ -20,13 +20,12 @@ data:
   class_path: lightning_modules.data.flowreg.AxialSlices
   init_args:
     cohorts:
-      - {path: ../shared/data/ixi, copies: 4, slices: clinical, synthesise: true}
-      - {path: ../shared/data/ljubljana, copies: 5, slices: clinical}
+      - {path: data:ixi, copies: 4, slices: clinical, synthesise: true}
+      - {path: data:ljubljana, copies: 5, slices: clinical}
     cache: runs/cache
     spacing_mm: 1.0
     batch_size: 8
     slices: 8
-    workers: 4
 trainer:
   max_steps: 32000  # about the paper's 10 epochs
   val_check_interval: 1000

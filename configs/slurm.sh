@@ -14,7 +14,7 @@ export SRUN_CPUS_PER_TASK="$SLURM_CPUS_PER_TASK"
 
 # Fill the cache first, on a file system that all nodes share.
 srun --nodes=1 --ntasks=1 --ntasks-per-node=1 \
-    clinmorph train --config configs/sparsevm_paper.yaml --prepare_only true
+    clinmorph train sparsevm_paper --prepare_only true
 
-srun clinmorph train --config configs/sparsevm_paper.yaml --config configs/ddp.yaml \
+srun clinmorph train sparsevm_paper --config ddp \
     --devices "$SLURM_NTASKS_PER_NODE" --trainer.num_nodes "$SLURM_JOB_NUM_NODES"

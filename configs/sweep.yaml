@@ -9,7 +9,7 @@ program: clinmorph
 command:
   - ${program}
   - train
-  - --config=configs/sparsevm.yaml
-  - --config=configs/wandb.yaml
+  - sparsevm
+  - --config=wandb
   - --output=runs/sweep
   - ${args}

@@ -2,9 +2,9 @@
 data:
   init_args:
     cohorts:
-      - {path: ../shared/data/ixi, copies: 11, held_out_copies: 3, synthesise: true}
-      - {path: ../shared/data/head-labels, copies: 28, held_out_copies: 3, label_maps: true}
-      - {path: ../shared/data/ljubljana, copies: 16}
+      - {path: data:ixi, copies: 11, held_out_copies: 3, synthesise: true}
+      - {path: data:head-labels, copies: 28, held_out_copies: 3, label_maps: true}
+      - {path: data:ljubljana, copies: 16}
     cache: runs/cache
     anatomy:
       - {_target_: AddTeacherd, keys: image}
@@ -16,10 +16,9 @@ data:
     painting:
       - _target_: RandContrastd
         keys: image
-        lesions: 0.0
         contrasts: {flair: 38, t1: 27, t1c: 8, t2: 15, pd: 3, dwi: 5, adc: 4}
       - {_target_: RandWhiteMatterLesionsd, keys: image, prob: 0.55}
-      - {_target_: RandInfarctd, keys: image, prob: 0.17, shapes: ../shared/data/stroke/shapes}
+      - {_target_: RandInfarctd, keys: image, prob: 0.17, shapes: data:stroke/shapes}
       - {_target_: RandCavityd, keys: image, prob: 0.05}
       - {_target_: RandSkullStripd, keys: image, prob: 0.35}
     preparation:

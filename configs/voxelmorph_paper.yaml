@@ -24,10 +24,9 @@ data:
   class_path: lightning_modules.data.CohortDataModule
   init_args:
     cohorts:
-      - {path: ../shared/data/ixi, copies: 7, slices: paper}
+      - {path: data:ixi, copies: 7, slices: paper}
     cache: runs/cache
     spacing_mm: 1.0
-    workers: 4
 checkpoint_steps: 1000
 trainer:
   max_steps: 150000

@@ -1,4 +1,4 @@
-"""What every trainable model shares: the optimiser, logging, validation and the checkpoint's label."""
+"""What every trainable model shares: the optimiser, logging and validation."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -119,13 +119,30 @@ class BundleModule(LightningModule):
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
         terms = self.losses(batch)
         loss = torch.stack([term.float() for term in terms.values()]).sum()
-        if not loss.isfinite():
-            raise RegistrationError(
-                f"The loss is not finite at step {self.global_step}. Lower the learning rate."
+        # Only a step that is logged waits for the device and the other ranks.
+        step, trainer = self.global_step + 1, self.trainer
+        if step == 1 or step % max(trainer.log_every_n_steps, 1) == 0:
+            values = torch.stack([loss, *(term.float() for term in terms.values())]).detach()
+            total, *parts = trainer.strategy.reduce(values)
+            self._check_finite(total)
+            self.log("train/loss", total, prog_bar=True, batch_size=1)
+            self.log_dict(
+                {f"train/{name}": one for name, one in zip(terms, parts, strict=True)}, batch_size=1
             )
-        self.log("train/loss", loss, sync_dist=True, prog_bar=True, batch_size=1)
-        self.log_dict({f"train/{name}": term for name, term in terms.items()}, sync_dist=True, batch_size=1)
         return loss
+
+    def on_validation_start(self) -> None:
+        self._check_finite(*self.parameters())
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._check_finite(*self.parameters())
+
+    def _check_finite(self, *values: Tensor) -> None:
+        """Of what all ranks share, so that they stop together."""
+        if not torch.stack([one.isfinite().all() for one in values]).all():
+            raise RegistrationError(
+                f"The loss is not finite by step {self.global_step}. Lower the learning rate."
+            )
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
         place = batch_index * self.trainer.world_size + self.global_rank

@@ -1,34 +1,29 @@
 """Checkpoints, and the bundles that they become."""
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lightning import Callback, LightningModule, Trainer
+from torch import nn
 
 from clinmorph.errors import InputError
-from clinmorph.zoo import Card, write_bundle
+from clinmorph.io.ownership import Output
+from clinmorph.zoo import Card, catalogue, write_bundle
 from clinmorph.zoo.loading import build_network, read_tensors, set_weights
+from clinmorph.zoo.metadata import earlier_versions
+from lightning_modules.run.migration import current_label
+from lightning_modules.run.privacy import without_paths
 
 __all__ = ["export_checkpoint"]
 
 FORMAT_VERSION = 2
+COMPUTE_KEY = "_Checkpoints"  # among a checkpoint's callbacks
 _PREFIX = "network."
 
 
-class LabelCheckpoints(Callback):
-    """Stores in each checkpoint all that a bundle needs besides the weights."""
-
-    def __init__(self, label: Mapping[str, Any]) -> None:
-        self.label = {"format_version": FORMAT_VERSION, **label}
-
-    def on_save_checkpoint(
-        self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
-    ) -> None:
-        checkpoint["clinmorph"] = self.label
-
-
 def read_checkpoint(path: Path) -> dict[str, Any]:
+    """Its entry `clinmorph`, the label, holds all that a bundle needs besides the weights."""
     try:
         checkpoint = read_tensors(path.read_bytes(), path)
     except OSError as error:
@@ -40,7 +35,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path} has checkpoint format {label['format_version']}, which needs a newer clinmorph."
         )
-    return dict(checkpoint)
+    return {**checkpoint, "clinmorph": current_label(label)}
 
 
 def network_weights(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
@@ -48,32 +43,56 @@ def network_weights(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
     return {name.removeprefix(_PREFIX): tensor for name, tensor in weights if name.startswith(_PREFIX)}
 
 
+def network_of(label: Mapping[str, Any], source: object) -> nn.Module:
+    """The recipe's network, untrained, built as a bundle's reader will build it."""
+    definition = label["recipe"]["model"]["init_args"]["network"]
+    arguments = {"_target_": definition["class_path"], **definition.get("init_args", {})}
+    return build_network(label["model"], arguments, source)
+
+
 def export_checkpoint(
-    checkpoint: Path,
-    folder: Path,
+    checkpoint: str | os.PathLike[str],
+    folder: str | os.PathLike[str],
     card: Mapping[str, Any] | None = None,
     weights: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
 ) -> Path:
-    """Write a checkpoint's network as a bundle. `card` and `weights` replace those that it holds."""
-    content = read_checkpoint(checkpoint)
-    label = content["clinmorph"]
-    definition = label["recipe"]["model"]["init_args"]["network"]
-    arguments = definition.get("init_args", {})
-    network = build_network(label["model"], {"_target_": definition["class_path"], **arguments}, checkpoint)
+    """Write a checkpoint's network as a bundle. `card` and `weights` replace those that it holds.
+
+    A file in the way that clinmorph did not write, or that was changed since, is refused unless `overwrite`.
+    """
+    folder, content = Path(folder), read_checkpoint(Path(checkpoint))
+    label, recipe = content["clinmorph"], content["clinmorph"]["recipe"]
+    network = network_of(label, checkpoint)
     set_weights(network, weights or network_weights(content), checkpoint)
     parts = {
         "summary": f"A {label['model']} model trained with clinmorph.",
-        "compute": f"{content['global_step']} steps.",
-        **label["recipe"].get("card", {}),
+        **recipe.get("card", {}),
         **(card or {}),
+        "compute": (card or {}).get("compute") or _compute(content),
     }
-    return write_bundle(
-        folder,
-        network,
-        model=label["model"],
-        input_shape=label["input_shape"],
-        recipe=label["recipe"],
-        card=Card(**{**parts, "data": tuple(parts.get("data", ()))}),
-        arguments=arguments,
-        settings=label["settings"],
+    made = Card(**{**parts, "data": tuple(parts.get("data", ()))})
+    earlier = earlier_versions([folder], label["model"], made.version or "0.1.0")
+    with Output(folder, "bundle", overwrite, [checkpoint]).replacing(catalogue.METADATA) as partial:
+        write_bundle(
+            partial,
+            network,
+            model=label["model"],
+            input_shape=label["input_shape"],
+            recipe=without_paths(recipe),
+            card=made,
+            arguments=recipe["model"]["init_args"]["network"].get("init_args", {}),
+            settings=label["settings"],
+            name=catalogue.as_bundle_name(folder.resolve().name),
+            changelog={**earlier, **made.changelog},
+        )
+    return folder
+
+
+def _compute(checkpoint: Mapping[str, Any]) -> str:
+    spent = checkpoint["callbacks"][COMPUTE_KEY]
+    hardware = f" on {' and '.join(spent['hardware'])}" if spent.get("hardware") else ""
+    return (
+        f"{checkpoint['global_step']} steps{hardware}. The first process and its loader's workers spent "
+        f"{spent['cpu_seconds'] / 60:.1f} minutes of processor time on them."
     )

@@ -1,5 +1,6 @@
 """A tiny cohort and recipe, and callbacks that watch a training from inside."""
 
+import json
 import os
 import sys
 from pathlib import Path
@@ -12,8 +13,8 @@ from clinmorph.atlas import load_atlas
 from clinmorph.atlas.labels import VENTRICLE_IDS
 from clinmorph.geometry import Grid, Mapping, resample, resample_labels
 from clinmorph.io import write_image
+from lightning_modules.run.configs import CONFIGS
 
-CONFIGS = Path(__file__).resolve().parents[1] / "configs"
 TINY = [
     f"--config={CONFIGS / 'sparsevm.yaml'}",
     *(
@@ -33,6 +34,15 @@ TINY = [
     "--trainer.accelerator=cpu",
     "--trainer.enable_progress_bar=false",
 ]
+
+
+def weights(folder):
+    return torch.load(Path(folder, "models/model.pt"), weights_only=True)
+
+
+def callback(name, **arguments):
+    definition = {"class_path": f"tests.training_fixtures.{name}", "init_args": arguments}
+    return f"--trainer.callbacks+={json.dumps(definition)}"
 
 
 def write_cohort(folder):
@@ -61,6 +71,16 @@ class Interrupt(Callback):
     def on_train_batch_start(self, trainer, *_):
         if trainer.global_step == self.step:
             raise OSError("the power failed")
+
+
+class Spoil(Callback):
+    def __init__(self, step: int, size: float = 1.0):
+        self.step, self.size = step, size
+
+    def on_train_batch_start(self, trainer, module, *_):
+        if trainer.global_step == self.step:
+            for weight in module.parameters():
+                weight.data += self.size * torch.randn_like(weight)
 
 
 class Recorder(Callback):

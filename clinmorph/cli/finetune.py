@@ -21,10 +21,13 @@ def finetune(
     learning_rate: Annotated[
         float | None, typer.Option(help="The default is a tenth of the recipe's.")
     ] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace files in the way that clinmorph did not write.")
+    ] = False,
 ) -> None:
     """Fine-tune a bundle on your own scans. Run it again to resume.
 
-    Further options, such as --config configs/wandb.yaml, are those of `clinmorph train`.
+    Further options, such as --config wandb, are those of `clinmorph train`.
     """
     from lightning_modules.finetune import finetune as run
 
@@ -35,5 +38,6 @@ def finetune(
         steps=steps,
         devices=devices,
         learning_rate=learning_rate,
+        overwrite=overwrite,
         overrides=context.args,
     )

@@ -15,6 +15,7 @@ DATA_SETS = {
     "ixi": "IXI scans (CC BY-SA 3.0), resampled and model-labelled by CBICA's NiChart project (SBIA terms)",
     "ljubljana": "Clinical scans of MS patients by Lesjak, Pernuš, Likar and Špiclin, 2016 (CC BY)",
     "head-labels": "Whole-head label maps from SynthSeg, by Billot et al. (Apache-2.0)",
+    "ms-lesions": "Lesion masks of MS patients by Lesjak, Pernuš, Likar and Špiclin, 2017 (CC BY)",
     "stroke-shapes": "Infarct masks of the Stroke Outcome Optimization Project, from Rorden's lab (BSD-2)",
 }
 

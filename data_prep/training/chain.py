@@ -17,6 +17,7 @@ from clinmorph.errors import InputError
 from data_prep import slices
 from data_prep.base import Changes, Item
 from data_prep.synthesis import artefacts, patients
+from data_prep.training.sources import located
 
 Step = dict[str, Any]
 
@@ -70,17 +71,6 @@ class Chain:
         return dict(item)
 
 
-def refuse_foreign_steps(node: Any, source: object) -> None:
-    """Anywhere in a downloaded recipe, a `_target_` must be our transform or a plain one of MONAI's."""
-    if isinstance(node, dict) and "_target_" in node and str(node["_target_"]) not in _plain_transforms():
-        raise InputError(
-            f"{source} names {node['_target_']!r}, which is neither one of clinmorph's transforms nor a "
-            "plain one of MONAI's."
-        )
-    for child in node.values() if isinstance(node, dict) else node if isinstance(node, list) else ():
-        refuse_foreign_steps(child, source)
-
-
 def _needed(transform: Any) -> tuple[Hashable, ...]:
     if not isinstance(transform, MapTransform):
         return ()
@@ -91,7 +81,9 @@ def _built(step: Step, place: str, references: Mapping[str, Any]) -> Any:
     if not isinstance(step, dict) or not isinstance(step.get("_target_"), str):
         raise InputError(f"{place} needs `_target_`, the name of a transform. It is {step!r}.")
     arguments = {
-        name: references.get(value[1:], value) if isinstance(value, str) and value.startswith("@") else value
+        name: references.get(value[1:], value)
+        if isinstance(value, str) and value.startswith("@")
+        else located(value)
         for name, value in step.items()
     }
     target = arguments.pop("_target_")
@@ -106,20 +98,20 @@ def _built(step: Step, place: str, references: Mapping[str, Any]) -> Any:
 
 
 def _class_named(target: str, place: str) -> Any:
-    if target in _plain_transforms():
-        return _plain_transforms()[target]
+    if target in plain_transforms():
+        return plain_transforms()[target]
     module, _, name = target.rpartition(".")
     try:
         return getattr(import_module(module or "monai.transforms"), name)
     except (ImportError, AttributeError, TypeError, ValueError):
-        alike = difflib.get_close_matches(name, _plain_transforms(), 1)
+        alike = difflib.get_close_matches(name, plain_transforms(), 1)
         advice = f" Did you mean {alike[0]}?" if alike else ""
         raise InputError(f"{place} names {target!r}, but there is no such transform.{advice}") from None
 
 
 @cache
-def _plain_transforms() -> dict[str, type]:
-    """By bare name and by class path."""
+def plain_transforms() -> dict[str, type]:
+    """Those that a downloaded recipe may name, by bare name and by class path."""
     monais = [
         (monai.transforms, name)
         for name, kind in vars(monai.transforms).items()

@@ -7,6 +7,7 @@ from typing import Literal
 
 from clinmorph.errors import InputError
 from clinmorph.io.cohorts import Case, read_cohort
+from data_prep.training.sources import located
 
 __all__ = ["Cohort"]
 
@@ -19,7 +20,7 @@ class Cohort:
     """Scans to train on.
 
     Args:
-        path: a folder or a table.
+        path: a folder or a table, or a public set such as `data:ixi`.
         copies: samples prepared from each training scan. More give more variety, and more weight.
         slices: simulate thick slices: `clinical` slabs in any plane, or the `paper`'s one slice in seven.
         synthesise: make sick heads of any contrast from its labelled T1 scans.
@@ -45,7 +46,7 @@ def split_cohort(cohort: Cohort, held_out: float) -> tuple[list[Case], list[Case
     """Training and held-out cases: by the table's `split` column, or else a share of the patients."""
     if (fewest := min(cohort.copies, cohort.held_out_copies)) < 1:
         raise InputError(f"{cohort.path} needs at least one copy of each scan, not {fewest}.")
-    cases = read_cohort(cohort.path)
+    cases = read_cohort(located(cohort.path))
     splits = {case.id: case.fields.get("split", "train").lower() for case in cases}
     for name, split in splits.items():
         if split not in ("train", "training", "test", *_HELD_OUT):

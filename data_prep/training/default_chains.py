@@ -31,7 +31,12 @@ def anatomy(slices: str) -> list[Step]:
 
 
 def painting() -> list[Step]:
-    return [step("RandContrastd"), step("RandSkullStripd"), step("RandScannerd")]
+    return [
+        step("RandContrastd"),
+        step("RandWhiteMatterLesionsd", prob=0.7),
+        step("RandSkullStripd"),
+        step("RandScannerd"),
+    ]
 
 
 def preparation(slices: str) -> list[Step]:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -36,6 +37,10 @@ class Entry:
     paths: tuple[Path, ...]
 
     @property
+    def files(self) -> list[Path]:
+        return files_of(self.case)
+
+    @property
     def missing(self) -> list[Path]:
         return [path for path in self.paths if not path.is_file()]
 
@@ -47,6 +52,10 @@ class Entry:
 
 #: Gives one sample of the entry for each seed.
 Maker = Callable[[Entry, Sequence[int]], Iterable[Sample]]
+
+
+def files_of(case: Case) -> list[Path]:
+    return [case.image, *(case.files[kind] for kind in sorted(case.files))]
 
 
 def seed_of(path: Path) -> int:
@@ -71,7 +80,7 @@ def fill(entries: Sequence[Entry], make: Maker, check: Callable[[Entry], None]) 
     for entry in entries:
         if entry.notes_path.is_file():
             for note in json.loads(entry.notes_path.read_text(encoding="utf-8")):
-                warn_user(note)
+                warn_user(_swapped(note, {mark: name for name, mark in _marks(entry).items()}))
 
 
 def _filled(entries: list[Entry], make: Maker) -> Iterable[Entry | Exception]:
@@ -104,8 +113,25 @@ def _fill_one(make: Maker, entry: Any) -> Entry | Exception:
             for path, sample in zip(paths, make(entry, [seed_of(path) for path in paths]), strict=True):
                 if notes:
                     with whole_file(entry.notes_path) as scratch:
-                        scratch.write_text(json.dumps(notes), encoding="utf-8")
+                        scratch.write_text(
+                            json.dumps([_swapped(n, _marks(entry)) for n in notes]), encoding="utf-8"
+                        )
                 write_sample(path, sample)
     except (InputError, OSError) as error:
         return error
     return entry
+
+
+def _marks(entry: Entry) -> dict[str, str]:
+    """What stands for the scan's paths and names in its stored notes."""
+    return {
+        text: f"<{part} {number}>"
+        for number, path in enumerate(entry.files)
+        for part, text in (("path", str(path)), ("name", path.name))
+        if text
+    }
+
+
+def _swapped(text: str, table: dict[str, str]) -> str:
+    pattern = "|".join(map(re.escape, sorted(table, key=len, reverse=True)))
+    return re.sub(pattern, lambda match: table[match[0]], text)

@@ -25,11 +25,11 @@ from data_prep.training.cohort import Cohort
 from data_prep.training.pool import Sample, classes_on
 from data_prep.volumes import as_array, as_mapping, grid_of
 from lightning_modules.data import CohortDataModule
+from lightning_modules.data.volumes import LEVELS, may_mirror
 
 __all__ = ["AxialSlices", "RigidVolumes"]
 
 _FIT_STRIDE = 13
-_LEVELS = np.linspace(0, 1, 256, dtype=np.float32)
 
 
 class RigidVolumes(CohortDataModule):
@@ -100,9 +100,9 @@ class RigidVolumes(CohortDataModule):
         }
         mirror = np.diag([flip, 1, 1, 1])
         return {
-            "image": (_LEVELS**gamma).take(volumes["image"]),
-            "comparable": _LEVELS.take(volumes["comparable"]),
-            "confidence": _LEVELS.take(volumes["confidence"]),
+            "image": (LEVELS**gamma).take(volumes["image"]),
+            "comparable": LEVELS.take(volumes["comparable"]),
+            "confidence": LEVELS.take(volumes["confidence"]),
             "classes": volumes["classes"].copy(),
             "pose": np.array(poses, np.float32),
             "target": (mirror @ sample.get("target", np.eye(4)) @ mirror).astype(np.float32),
@@ -139,7 +139,7 @@ class AxialSlices(CohortDataModule):
             return {name: sample[name] for name in ("image", "confidence", "classes")}
         fixed = slice_stack(self.spacing_mm)
         flip = rng.choice([-1, 1])
-        if not self._may_mirror(sample):
+        if not may_mirror(sample):
             flip = 1
         levels, confidence, classes = (sample[name][::flip] for name in ("image", "confidence", "classes"))
         acquired = (confidence[::4, ::4] * fixed.region[::4, ::4]).sum(axis=(0, 1)) + 1.0
@@ -150,7 +150,7 @@ class AxialSlices(CohortDataModule):
         return {
             "slices": slices,
             "moving": atlas_like(levels, confidence, fixed, slices) ** gamma,
-            "confidence": _LEVELS.take(np.moveaxis(confidence[..., slices], -1, 0)),
+            "confidence": LEVELS.take(np.moveaxis(confidence[..., slices], -1, 0)),
             "classes": np.moveaxis(classes[..., slices], -1, 0),
             "teacher_mm": self._teacher_slices(sample.get("teacher_mm"), slices),
             "has_teacher": bool("teacher_mm" in sample and flip == 1),

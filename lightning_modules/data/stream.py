@@ -1,12 +1,53 @@
-"""The data sets behind the loaders. Internal."""
+"""The loaders, and the order of their examples. Internal."""
 
 import copy
 import itertools
+import math
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch.utils.data import Dataset, IterableDataset, get_worker_info
+from torch.utils.data import DataLoader, Dataset, IterableDataset, get_worker_info
+
+from clinmorph.runtime.parallel import set_thread_count
+
+_MOST_HELD_OUT_WORKERS = 4
+
+
+def training_loader(data: Any) -> DataLoader[Any]:
+    return _loader(Stream(data), data.batch_size, data.workers or 0, _is_on_gpu(data))
+
+
+def held_out_loader(data: Any) -> DataLoader[Any]:
+    workers = min(data.workers or 0, _MOST_HELD_OUT_WORKERS) if _is_on_gpu(data) else 0
+    return _loader(HeldOut(data), 1, workers, _is_on_gpu(data))
+
+
+def mixed(paths: list[Path], others: list[Path], share: float) -> list[Path]:
+    """Both lists, repeated so that `others` are that share."""
+    odds = share / (1 - share)
+    paths = paths * math.ceil(len(others) / (odds * len(paths)))
+    return paths + list(itertools.islice(itertools.cycle(others), round(odds * len(paths))))
+
+
+def _loader(examples: Dataset[Any], batch_size: int, workers: int, is_on_gpu: bool) -> DataLoader[Any]:
+    return DataLoader(
+        examples,
+        batch_size,
+        num_workers=workers,
+        worker_init_fn=_take_one_core,
+        persistent_workers=workers > 0,
+        pin_memory=is_on_gpu,
+    )
+
+
+def _take_one_core(worker: int) -> None:
+    set_thread_count(1)
+
+
+def _is_on_gpu(data: Any) -> bool:
+    return data.trainer is not None and data.trainer.strategy.root_device.type == "cuda"
 
 
 def _without_trainer(data: Any) -> Any:

@@ -26,23 +26,34 @@ class AdamWithMuon(torch.optim.AdamW):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None if closure is None else torch.enable_grad()(closure)()
         group = self.param_groups[1]
-        with torch.no_grad():
-            for weight in (weight for weight in group["params"] if weight.grad is not None):
-                momentum = self.state[weight].setdefault("momentum", torch.zeros_like(weight))
-                self.state[weight].setdefault("step", torch.zeros(()))  # AdamW looks for it on loading
-                momentum.lerp_(weight.grad, 1 - _MOMENTUM)
-                direction = _orthogonalised(weight.grad.lerp(momentum, _MOMENTUM).flatten(1))
-                weight.mul_(1 - group["lr"] * group["weight_decay"])
-                weight.sub_(direction.view(weight.shape), alpha=group["lr"])
-                weight.grad = None  # so that AdamW leaves it alone
+        if weights := [weight for weight in group["params"] if weight.grad is not None]:
+            self._muon_step(weights, group["lr"], group["weight_decay"])
         super().step()
         return loss
 
+    @torch.no_grad()
+    def _muon_step(self, weights: list[Any], rate: float, decay: float) -> None:
+        """All layers at once where it can: a GPU spends longer launching small kernels than running them."""
+        for weight in weights:
+            if not self.state[weight]:  # AdamW looks for `step` on loading
+                self.state[weight].update(momentum=torch.zeros_like(weight), step=torch.zeros(()))
+        gradients, momenta = [one.grad for one in weights], [self.state[one]["momentum"] for one in weights]
+        torch._foreach_lerp_(momenta, gradients, 1 - _MOMENTUM)
+        torch._foreach_lerp_(gradients, momenta, _MOMENTUM)
+        torch._foreach_mul_(weights, 1 - rate * decay)
+        for shape in dict.fromkeys(weight.shape for weight in weights):
+            alike = [weight for weight in weights if weight.shape == shape]
+            directions = _orthogonalised(torch.stack([weight.grad for weight in alike]).flatten(2))
+            torch._foreach_sub_(alike, list(directions.view(-1, *shape)), alpha=rate)
+        for weight in weights:
+            weight.grad = None  # so that AdamW leaves it alone
 
-def _orthogonalised(matrix: Tensor) -> Tensor:
-    """The matrix with its singular values pushed near 1, by five Newton-Schulz steps."""
-    matrix = matrix / (matrix.norm() + 1e-9)
+
+def _orthogonalised(matrices: Tensor) -> Tensor:
+    """The matrices with their singular values pushed near 1, by five Newton-Schulz steps."""
+    matrices = matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-9)
     for _ in range(5):
-        gram = matrix @ matrix.T
-        matrix = 3.4445 * matrix + (-4.775 * gram + 2.0315 * gram @ gram) @ matrix
-    return matrix
+        gram = matrices @ matrices.mT
+        polynomial = torch.baddbmm(gram, gram, gram, beta=-4.775, alpha=2.0315)
+        matrices = torch.baddbmm(matrices, polynomial, matrices, beta=3.4445)
+    return matrices

@@ -210,7 +210,7 @@ class VoxelMorphModule(BundleModule):
             np.concatenate([rng.choice(points, self.dice_points // 2) for points in self._point_sets])
             for rng in map(np.random.default_rng, batch["seed"].tolist())
         ]
-        points = torch.from_numpy(np.sort(drawn)).to(field.device)
+        points = torch.from_numpy(np.sort(drawn)).to(field.device, non_blocking=True)
         truth = batch["classes"].flatten(2).gather(2, points[:, None])
         members = self._one_hot(truth)
         dice = losses.soft_dice(members, self._memberships_at(field, points), truth != UNKNOWN)

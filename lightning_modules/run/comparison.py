@@ -9,12 +9,13 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from clinmorph.io.atomic import whole_file
+from clinmorph.io.ownership import Output
 from clinmorph.pictures.pages import write_page
 from lightning_modules.base import Measures, mean_measures
 
 _TEMPLATE = Path(__file__).parent / "templates" / "finetune.html"
 FORMAT_VERSION = 1
+FILES = _SUMMARY, _PAGE = "finetune.json", "report.html"
 # Less than this is within what another seed would give.
 _SMALLEST_GAIN = 0.002
 
@@ -55,7 +56,7 @@ class Comparison:
             return f"{figures} The images match better. Without labels that does not prove better anatomy."
         return f"{figures} Fine-tuning helped."
 
-    def write(self, folder: Path, trained_scans: int) -> Path:
+    def write(self, work: Output, trained_scans: int) -> Path:
         summary = {
             "format_version": FORMAT_VERSION,
             "score": self.score,
@@ -66,13 +67,14 @@ class Comparison:
             "score_by_scan": self.pairs,
             "trained_scans": trained_scans,
         }
-        with whole_file(folder / "finetune.json") as partial:
+        with work.file(_SUMMARY) as partial:
             partial.write_text(json.dumps(summary, indent=1) + "\n", encoding="utf-8")
         pictures = [
             (_png(old), _png(new)) for old, new in self.pictures if old is not None and new is not None
         ]
-        write_page(folder / "report.html", _TEMPLATE, verdict=self.verdict, pictures=pictures, **summary)
-        return folder / "report.html"
+        with work.file(_PAGE) as partial:
+            write_page(partial, _TEMPLATE, verdict=self.verdict, pictures=pictures, **summary)
+        return work.folder / _PAGE
 
 
 def _png(picture: np.ndarray) -> str:

@@ -13,12 +13,14 @@ from lightning.fabric.plugins.environments import (
     SLURMEnvironment,
     TorchElasticEnvironment,
 )
+from lightning.fabric.utilities import suggested_max_num_workers
 
 from clinmorph.errors import InputError
 from clinmorph.runtime.parallel import available_cores
 from lightning_modules.models.batch_norm import CpuBatchNormSync
 
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_MAX = -1, -2, -4
+_MOST_LOADER_WORKERS = 16
 
 
 class KeepFreedMemory(Callback):
@@ -54,6 +56,8 @@ class Plan:
     changes: dict[str, Any]
     plugins: list[Any]
     processes: int
+    #: For each device, unless the recipe says otherwise. On a CPU they would only take the network's cores.
+    loader_workers: int = 0
 
     def check(self, trainer: Trainer) -> None:
         """Lightning lets a launcher or a strategy overrule `devices` in silence."""
@@ -66,7 +70,7 @@ class Plan:
 
 def is_launched_externally() -> bool:
     """Whether SLURM or torchrun started one process a device, so that all run this code at once."""
-    return TorchElasticEnvironment.detect() or (_slurm_tasks() or 1) > 1
+    return TorchElasticEnvironment.detect() or _slurm_tasks() > 1
 
 
 def plan_without_training() -> Plan:
@@ -83,13 +87,16 @@ def fit_to_machine(trainer: dict[str, Any]) -> Plan:
     changes = {"accelerator": accelerator, "devices": devices}
     plugins: list[Any] = []
     if tasks == 1 and nodes == 1:
-        if count > 1:  # SLURM starts no more, so they are started here, as outside it
+        if count > 1 or os.environ.get("SLURM_NTASKS", "1") != "1":  # the others are started here
             plugins.append(LightningEnvironment())
-    elif tasks is not None and (tasks, os.environ.get("SLURM_NTASKS_PER_NODE")) != (processes, str(count)):
-        raise InputError(
-            f"SLURM started {tasks} task(s), but {count} device(s) on each of {nodes} node(s) are asked for. "
-            f"Give it --nodes={nodes} --ntasks-per-node={count}, or change --devices and --trainer.num_nodes."
-        )
+    elif tasks:
+        if (tasks, os.environ.get("SLURM_NTASKS_PER_NODE")) != (processes, str(count)):
+            raise InputError(
+                f"SLURM started {tasks} task(s), but {count} device(s) on each of {nodes} node(s) are asked "
+                f"for. Start it with srun --nodes={nodes} --ntasks-per-node={count}, or change --devices and "
+                "--trainer.num_nodes."
+            )
+        plugins.append(SLURMEnvironment())  # Lightning would not choose it for a job named `interactive`
     elif TorchElasticEnvironment.detect() and (started := int(os.environ["WORLD_SIZE"])) != processes:
         raise InputError(
             f"torchrun started {started} process(es), but {processes} device(s) are asked for. "
@@ -103,13 +110,24 @@ def fit_to_machine(trainer: dict[str, Any]) -> Plan:
         plugins += [CpuBatchNormSync()] if accelerator == "cpu" else []
     if trainer["precision"] == "bf16-mixed" and not _has_bfloat16(accelerator):
         changes["precision"] = "32-true" if accelerator == "cpu" else "16-mixed"
-    return Plan(changes, plugins, processes)
+    return Plan(changes, plugins, processes, 0 if accelerator == "cpu" else _loader_workers(count, tasks))
 
 
-def _slurm_tasks() -> int | None:
-    """None where SLURM does not start the ranks: outside it, or under torchrun inside it."""
-    is_slurm = SLURMEnvironment.detect() and not TorchElasticEnvironment.detect()
-    return int(os.environ["SLURM_NTASKS"]) if is_slurm else None
+def _loader_workers(devices: int, tasks: int) -> int:
+    """A device's share of the cores, less one for its own process."""
+    cores = os.environ.get("SLURM_CPUS_PER_TASK") if tasks > 1 else None
+    return min(int(cores) - 1 if cores else suggested_max_num_workers(devices), _MOST_LOADER_WORKERS)
+
+
+def _slurm_tasks() -> int:
+    """How many copies of this command SLURM started: 0 outside it, and under torchrun inside it.
+
+    A job's tasks are only reserved. Those of a step, which `srun` starts, all run, unless it gave a terminal.
+    """
+    if TorchElasticEnvironment.detect() or not os.environ.keys() & {"SLURM_NTASKS", "SLURM_STEP_NUM_TASKS"}:
+        return 0
+    is_terminal = "SLURM_PTY_PORT" in os.environ and os.isatty(0)
+    return 1 if is_terminal else int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))
 
 
 def _choose_devices(accelerator: Any, devices: Any) -> tuple[Any, Any, int]:

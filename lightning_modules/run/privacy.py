@@ -1,32 +1,25 @@
 """Take paths out of a recipe: folders and files are often named after patients. Internal."""
 
 import os
-from collections.abc import Callable
 from pathlib import PureWindowsPath
 from typing import Any
 
+from data_prep.training.sources import is_public
+
+PATH = "PATH"
 _PATH_KEYS = ("path", "shapes", "cache")
 
 
-def without_paths(recipe: dict[str, Any]) -> dict[str, Any]:
-    """For what is uploaded, and for a bundle made from a user's own scans."""
-    return _replaced(
-        recipe, lambda key, text: key in _PATH_KEYS or _is_absolute(text) or _leads_somewhere(text)
-    )
+def without_paths(recipe: dict[str, Any], keep_public: bool = True) -> dict[str, Any]:
+    """`COHORT` and `PATH` take their place. A public set's name is no path."""
 
-
-def without_absolute_paths(recipe: dict[str, Any]) -> dict[str, Any]:
-    return _replaced(recipe, lambda key, text: _is_absolute(text))
-
-
-def _replaced(recipe: dict[str, Any], is_private: Callable[[str, str], bool]) -> dict[str, Any]:
     def visit(node: Any, keys: tuple[str, ...]) -> Any:
         if isinstance(node, dict):
             return {key: visit(value, (*keys, key)) for key, value in node.items()}
         if isinstance(node, list):
             return [visit(value, keys) for value in node]
-        if isinstance(node, str) and is_private(keys[-1], node):
-            return "COHORT" if keys[-2:] == ("cohorts", "path") else "PATH"
+        if isinstance(node, str) and (not keep_public if is_public(node) else _is_path(keys[-1], node)):
+            return "COHORT" if keys[-2:] == ("cohorts", "path") else PATH
         return node
 
     return {
@@ -34,11 +27,8 @@ def _replaced(recipe: dict[str, Any], is_private: Callable[[str, str], bool]) ->
     }
 
 
-def _is_absolute(text: str) -> bool:
-    """On any system, since a recipe may have been written on another."""
-    return text.startswith("~") or bool(PureWindowsPath(text).root)
-
-
-def _leads_somewhere(text: str) -> bool:
-    """A user's own transform may call its folder anything."""
-    return len(PureWindowsPath(text).parts) > 1 and os.path.exists(text)
+def _is_path(key: str, text: str) -> bool:
+    """Of any system, since a recipe may come from another. A user's transform may use any key."""
+    path = PureWindowsPath(text)
+    is_absolute = text.startswith("~") or bool(path.root)
+    return key in _PATH_KEYS or is_absolute or (len(path.parts) > 1 and os.path.exists(text))

@@ -10,10 +10,11 @@ from clinmorph.geometry import Grid
 from clinmorph.io import write_image
 from data_prep.slices import ConfidenceMaskd, RandPartialStackd, RandSparseSlicesd
 from data_prep.synthesis.artefacts import RandArtefactsd, RandScannerd
-from data_prep.training.chain import Chain, refuse_foreign_steps
+from data_prep.training.chain import Chain
 from data_prep.training.pool import read_sample, write_sample
 from data_prep.volumes import as_volume, grid_of
 from lightning_modules.run.configs import read_config
+from lightning_modules.run.recipes import refuse_foreign_code
 from tests.training_fixtures import CONFIGS
 
 RECIPES = ("tissue", "sparsevm", "voxelmorph", "flowreg_a", "flowreg_o")
@@ -118,14 +119,14 @@ def test_a_downloaded_recipe_names_only_plain_transforms(target):
         {"_target_": "monai.transforms.RandFlipd"},
         {"_target_": "data_prep.synthesis.patients.RandTumourd"},
     ]
-    refuse_foreign_steps({"transforms": plain}, "recipe.yaml")
+    refuse_foreign_code({"transforms": plain}, "recipe.yaml")
     with pytest.raises(InputError, match=r"recipe\.yaml names"):
-        refuse_foreign_steps({"transforms": [{**plain[0], "prob": {"_target_": target}}]}, "recipe.yaml")
+        refuse_foreign_code({"transforms": [{**plain[0], "prob": {"_target_": target}}]}, "recipe.yaml")
 
 
 @pytest.mark.parametrize("name", RECIPES)
 def test_a_shipped_recipe_may_be_downloaded(name):
-    refuse_foreign_steps(read_config(CONFIGS / f"{name}.yaml"), "recipe")
+    refuse_foreign_code(read_config(CONFIGS / f"{name}.yaml"), "recipe")
 
 
 def test_a_cached_sample_reads_back_and_cannot_be_spoilt(tmp_path, rng):

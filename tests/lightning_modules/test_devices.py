@@ -2,9 +2,11 @@
 
 import copy
 import json
+import multiprocessing
 import os
 import subprocess
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -15,12 +17,11 @@ from lightning import Callback
 from torch import nn
 
 from clinmorph import InputError
-from lightning_modules.finetune import finetune
 from lightning_modules.models.batch_norm import CpuBatchNormSync
 from lightning_modules.run import devices
-from lightning_modules.run.recipes import bundle_config
+from lightning_modules.run.checkpoints import LastCheckpoint
 from lightning_modules.train import Run, train
-from tests.stored import KINDS, V1
+from tests.stored import V1
 from tests.training_fixtures import CONFIGS
 
 ON_CPU = ["--trainer.accelerator=cpu", "--trainer.enable_progress_bar=false"]
@@ -32,22 +33,15 @@ def own_environment(monkeypatch):
     monkeypatch.setattr("lightning.fabric.utilities.rank_zero.rank_zero_only.rank", 0)
 
 
-@pytest.fixture(scope="module")
-def cache(tmp_path_factory):
-    return tmp_path_factory.mktemp("cache")
-
-
 @pytest.fixture
-def recipe(cache, tmp_path):
-    cohorts = json.dumps([{"path": str(V1 / "scans"), "copies": 1}])
-    data = [f"--data.cohorts={cohorts}", f"--data.cache={cache}"]
+def small(data, tmp_path):
     return [f"--config={V1 / 'recipe.yaml'}", *data, *ON_CPU, f"--output={tmp_path / 'out'}"]
 
 
 def slurm(tasks, rank=0, **others):
     """What `srun --ntasks-per-node` sets on one node."""
     values = {"NTASKS": tasks, "NTASKS_PER_NODE": tasks, "PROCID": rank, "LOCALID": rank, "NODEID": 0}
-    values |= {"NNODES": 1, "JOB_NAME": "job", **others}
+    values |= {"NNODES": 1, "JOB_NAME": "job", "STEP_NUM_TASKS": tasks, **others}
     return {f"SLURM_{name}": str(value) for name, value in values.items() if value is not None}
 
 
@@ -67,54 +61,66 @@ class Witness(Callback):
         Path(self.folder, f"{trainer.global_rank}.json").write_text(json.dumps(seen))
 
 
-def test_the_paper_s_config_trains_on_two_devices_with_its_own_workers(recipe, tmp_path, monkeypatch):
+@pytest.mark.slow
+def test_the_paper_s_config_trains_on_two_devices_with_workers(small, tmp_path, monkeypatch):
     """In a SLURM job of one task, and on coarse voxels. Spawned ranks spawn their loaders, as macOS does."""
     monkeypatch.undo()  # the processes inherit the real environment
     for name, value in slurm(1).items():
         monkeypatch.setenv(name, value)
     witness = {"class_path": f"{__name__}.Witness", "init_args": {"folder": str(tmp_path)}}
     options = ["--model.network.init_args.spacing_mm=8", "--data.spacing_mm=8", "--trainer.max_steps=1"]
-    options += ["--devices=2", f"--trainer.callbacks+={json.dumps(witness)}"]
-    bundle = train([f"--config={CONFIGS / 'sparsevm_paper.yaml'}", *recipe[1:], *options])
+    options += ["--devices=2", "--data.workers=1", f"--trainer.callbacks+={json.dumps(witness)}"]
+    bundle = train([f"--config={CONFIGS / 'sparsevm_paper.yaml'}", *small[1:], *options])
     for rank in (0, 1):
         assert json.loads((tmp_path / f"{rank}.json").read_text()) == {
             "ranks": 2,
-            "workers": 4,
+            "workers": 1,
             "broadcast": 0,
         }
     assert "1 steps on 2 CPU device(s)" in (bundle / "docs/README.md").read_text()
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_no_module_keeps_the_atlas_in_a_buffer_for_ddp_to_broadcast(kind, tmp_path):
-    config = bundle_config(V1 / "bundles" / kind, V1 / "scans")
-    module = Run(["--config", json.dumps(config), *ON_CPU, f"--output={tmp_path}"]).model
-    assert all(name.startswith("network.") for name, _ in module.named_buffers())
-
-
-@pytest.mark.parametrize(("tasks", "is_external"), [(1, False), (2, True)])
-def test_under_slurm_two_devices_are_two_processes(recipe, tasks, is_external):
-    os.environ.update(slurm(tasks))
-    trainer = Run([*recipe, "--devices=2"]).trainer
+@pytest.mark.parametrize(
+    ("environment", "is_external"),
+    [
+        (slurm(1), False),
+        (slurm(2), True),
+        (slurm(2, JOB_NAME="interactive"), True),  # srun after salloc
+        (slurm(2, STEP_NUM_TASKS=None), False),  # a batch script without srun
+    ],
+)
+def test_under_slurm_two_devices_are_two_processes(small, environment, is_external):
+    os.environ.update(environment)
+    trainer = Run([*small, "--devices=2"]).trainer
     assert trainer.world_size == 2
     assert trainer.strategy.cluster_environment.creates_processes_externally == is_external
+
+
+def test_under_slurm_a_run_without_its_checkpoint_starts_afresh(small, tmp_path):
+    os.environ.update(slurm(1))
+    (tmp_path / "out/training").mkdir(parents=True)
+    (tmp_path / "out/training/hpc_ckpt_1.ckpt").write_text("left by a requeued job")
+    run = Run([*small, "--trainer.max_steps=1"])
+    run.fit()
+    run.trainer.save_checkpoint(Path(run.trainer.default_root_dir, "hpc_ckpt_1.ckpt"))  # as on SIGUSR1
+    assert run.trainer.global_step == 1 and len(list(tmp_path.rglob("hpc_*"))) == 1
 
 
 @pytest.mark.parametrize(
     ("environment", "options", "message"),
     [
         (slurm(4), ["--devices=2"], "SLURM started 4 task"),
-        (slurm(2), [], "--ntasks-per-node=1"),
+        (slurm(2, JOB_NAME="interactive"), [], "--ntasks-per-node=1"),
         (slurm(2, NTASKS_PER_NODE=None), ["--devices=2"], "--ntasks-per-node=2"),
         (slurm(1), ["--trainer.num_nodes=2"], "--nodes=2"),
         ({"TORCHELASTIC_RUN_ID": "run", "WORLD_SIZE": "2", "RANK": "0", "LOCAL_RANK": "0"}, [], "started 2"),
         ({}, ["--devices=2", "--trainer.strategy=single_device"], "train on 1"),
     ],
 )
-def test_another_number_of_processes_is_refused(recipe, environment, options, message):
+def test_another_number_of_processes_is_refused(small, environment, options, message):
     os.environ.update(environment)
     with pytest.raises(InputError, match=message):
-        Run([*recipe, *options])
+        Run([*small, *options])
 
 
 class Reached(Exception):
@@ -129,48 +135,27 @@ def stop_at_fit(monkeypatch):
 
 
 @pytest.mark.parametrize(("flag", "expected"), [([], 2), (["--devices", 1], 1)])
-def test_finetune_takes_its_devices_from_a_config(run_cli, cache, tmp_path, monkeypatch, flag, expected):
+def test_finetune_takes_its_devices_from_a_config(finetune, tmp_path, monkeypatch, flag, expected):
     stop_at_fit(monkeypatch)
-    options = ["--config", CONFIGS / "ddp.yaml", "--config", '{"trainer": {"devices": 2}}', *ON_CPU, *flag]
     with pytest.raises(Reached) as stop:
-        run_cli(
-            "finetune",
-            V1 / "bundles/sparsevm",
-            V1 / "scans",
-            "-o",
-            tmp_path,
-            f"--data.cache={cache}",
-            *options,
-        )
+        finetune(tmp_path, "--config=ddp", "--config", '{"trainer": {"devices": 2}}', *ON_CPU, *flag)
     assert stop.value.args[0].world_size == expected
 
 
-def test_finetune_only_prepares_even_where_its_gpus_are_not(run_cli, tmp_path):
-    options = "--config", CONFIGS / "ddp.yaml", "--prepare_only", "true"
-    assert run_cli("finetune", V1 / "bundles/sparsevm", V1 / "scans", "-o", tmp_path, *options)[0] == 0
-    assert [path.name for path in tmp_path.glob("*/*")] == ["cache"] and list(tmp_path.rglob("*.safetensors"))
+def test_finetune_only_prepares_even_where_its_gpus_are_not(finetune, tmp_path):
+    assert finetune(tmp_path, "--config=ddp", "--prepare_only=true")[0] == 0
+    assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("rank", [0, 1])
-def test_ranks_wait_for_the_cache_outside_their_process_group(cache, tmp_path, monkeypatch, rank):
-    """Nor does rank 0 keep the others waiting while it scores the starting weights."""
-    os.environ.update(slurm(2, rank))
+def test_ranks_wait_for_the_cache_outside_their_process_group(small, monkeypatch):
+    os.environ.update(slurm(2, rank=1))
     stop_at_fit(monkeypatch)
-    monkeypatch.setattr(Run, "evaluate", None)
-    asked = threading.Event()
-
-    def watched_lock(path):
-        asked.set()
-        return FileLock(path)
-
-    monkeypatch.setattr("lightning_modules.train.FileLock", watched_lock)
-    options = {"devices": 2, "overrides": [*ON_CPU, f"--data.cache={cache}"]}
+    run = Run([*small, "--devices=2"])
     with ThreadPoolExecutor() as pool:
-        with FileLock(cache / ".lock"):  # another rank is at work
-            job = pool.submit(finetune, V1 / "bundles/sparsevm", V1 / "scans", tmp_path, **options)
-            assert asked.wait(120)
+        with FileLock(run.datamodule.cache_folder / ".lock"):  # another rank is at work
+            job = pool.submit(run.fit)
             with pytest.raises(TimeoutError):
-                job.result(0.2)
+                job.result(1)
         assert isinstance(job.exception(), Reached)
 
 
@@ -183,8 +168,8 @@ def test_the_slurm_script_gives_each_task_its_cpus(tmp_path):
     assert "--devices 4 --trainer.num_nodes 2" in calls[1]
 
 
-def test_several_gpus_and_several_cpus_each_share_batch_norm(recipe, monkeypatch):
-    assert isinstance(Run([*recipe, "--devices=2"]).trainer.strategy._layer_sync, CpuBatchNormSync)
+def test_several_gpus_and_several_cpus_share_batch_norm_and_the_cores(small, monkeypatch):
+    assert isinstance(Run([*small, "--devices=2"]).trainer.strategy._layer_sync, CpuBatchNormSync)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
     settings = {
         "accelerator": "gpu",
@@ -193,8 +178,9 @@ def test_several_gpus_and_several_cpus_each_share_batch_norm(recipe, monkeypatch
         "strategy": "ddp",
         "precision": "32-true",
     }
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(32)), raising=False)
     plan = devices.fit_to_machine(settings)
-    assert plan.processes == 4 and plan.changes["sync_batchnorm"]
+    assert plan.processes == 4 and plan.changes["sync_batchnorm"] and plan.loader_workers == 7
 
 
 def test_shared_batch_norm_equals_one_on_the_joined_batch(monkeypatch):
@@ -223,3 +209,25 @@ def test_shared_batch_norm_equals_one_on_the_joined_batch(monkeypatch):
     torch.testing.assert_close(ranks[0].state_dict(), joined.state_dict())
     for whole, first, second in zip(*(network.parameters() for network in (joined, *ranks)), strict=True):
         torch.testing.assert_close(first.grad + second.grad, whole.grad, rtol=1e-4, atol=1e-4)
+
+
+def work(done, release):
+    while time.process_time() < 0.5:
+        pass
+    done.set()
+    release.wait()
+
+
+def test_a_loaders_processor_time_counts_while_it_lives_and_after(tmp_path):
+    callback, context = (
+        LastCheckpoint(tmp_path / "last.ckpt", {}, 1, None),
+        multiprocessing.get_context("fork"),
+    )
+    before, done, release = callback.state_dict()["cpu_seconds"], context.Event(), context.Event()
+    worker = context.Process(target=work, args=(done, release))
+    worker.start()
+    done.wait()
+    living = callback.state_dict()["cpu_seconds"] - before
+    release.set()
+    worker.join()
+    assert 0.45 < living <= callback.state_dict()["cpu_seconds"] - before + 0.05

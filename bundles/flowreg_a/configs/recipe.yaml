@@ -29,21 +29,21 @@ data:
   class_path: lightning_modules.data.flowreg.RigidVolumes
   init_args:
     cohorts:
-    - path: ../shared/data/ixi
+    - path: data:ixi
       copies: 11
       slices: none
       synthesise: true
       label_maps: false
       visits: false
       held_out_copies: 3
-    - path: ../shared/data/head-labels
+    - path: data:head-labels
       copies: 28
       slices: none
       synthesise: false
       label_maps: true
       visits: false
       held_out_copies: 3
-    - path: ../shared/data/ljubljana
+    - path: data:ljubljana
       copies: 16
       slices: none
       synthesise: false
@@ -62,7 +62,7 @@ data:
     cache: null
     spacing_mm: 2.0
     batch_size: 2
-    workers: 0
+    workers: null
     held_out: 0.2
     seed: 0
     anatomy:
@@ -91,7 +91,6 @@ data:
     painting:
     - _target_: RandContrastd
       keys: image
-      lesions: 0.0
       contrasts:
         flair: 38
         t1: 27
@@ -106,7 +105,7 @@ data:
     - _target_: RandInfarctd
       keys: image
       prob: 0.17
-      shapes: ../shared/data/stroke/shapes
+      shapes: data:stroke/shapes
     - _target_: RandCavityd
       keys: image
       prob: 0.05

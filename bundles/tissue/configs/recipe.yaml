@@ -19,24 +19,24 @@ model:
     ventricle_weight: 4.0
     agreement_weight: 1.0
 data:
-  class_path: lightning_modules.models.tissue.SliceDataModule
+  class_path: lightning_modules.data.tissue.SliceDataModule
   init_args:
     cohorts:
-    - path: ../shared/data/ixi
+    - path: data:ixi
       copies: 11
       slices: none
       synthesise: true
       label_maps: false
       visits: false
       held_out_copies: 3
-    - path: ../shared/data/head-labels
+    - path: data:head-labels
       copies: 28
       slices: none
       synthesise: false
       label_maps: true
       visits: false
       held_out_copies: 3
-    - path: ../shared/data/ljubljana
+    - path: data:ljubljana
       copies: 8
       slices: none
       synthesise: false
@@ -46,7 +46,7 @@ data:
     cache: null
     spacing_mm: 2.0
     batch_size: 3
-    workers: 0
+    workers: null
     held_out: 0.2
     seed: 0
     anatomy:
@@ -75,7 +75,6 @@ data:
     painting:
     - _target_: RandContrastd
       keys: image
-      lesions: 0.0
       contrasts:
         flair: 38
         t1: 27
@@ -90,7 +89,7 @@ data:
     - _target_: RandInfarctd
       keys: image
       prob: 0.17
-      shapes: ../shared/data/stroke/shapes
+      shapes: data:stroke/shapes
     - _target_: RandCavityd
       keys: image
       prob: 0.05

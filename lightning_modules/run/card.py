@@ -1,0 +1,46 @@
+"""What a bundle's card says of its data comes from what the run uses. Internal."""
+
+from collections import Counter
+from dataclasses import fields
+from typing import Any
+
+from clinmorph.errors import InputError
+from clinmorph.public_data import SETS
+from clinmorph.runtime.input_warnings import warn_user
+from clinmorph.zoo.card import DATA_SETS, Card
+from data_prep.training.sources import sets_of_folders, sets_of_scans
+from lightning_modules.data import CohortDataModule
+
+#: The parts that hold only for the data that they were written for.
+ABOUT_DATA = ("data", "data_notes", "limits")
+
+
+def check_card(card: dict[str, Any]) -> None:
+    for key in card.keys() - {field.name for field in fields(Card)}:
+        raise InputError(f"The config cannot be used: card.{key} is not a part of a model card.")
+    Card(**{"summary": "", **card})
+
+
+def true_card(card: dict[str, Any], data: CohortDataModule, start: dict[str, Any] | None) -> dict[str, Any]:
+    """`start` is the card of the starting weights, if there are any. Their data's terms apply too."""
+    scans = Counter(sets_of_scans(entry.case.image for entry in data.entries))
+    own = scans.pop(None, 0)
+    sets = {name.replace("/", "-"): name for name in (*scans, *sets_of_folders(data.arguments_in_use()))}
+    credited = list(
+        dict.fromkeys([*(start or {}).get("data", ()), *(key for key in sets if key in DATA_SETS)])
+    )
+    is_other_data = own or sets.keys() - DATA_SETS or set(card.get("data", ())) != set(credited)
+    if card.get("data") and is_other_data:
+        if card.keys() & ABOUT_DATA[1:]:
+            warn_user("The run's data is not that of card.data, so its data_notes and limits are left out.")
+        card = {key: value for key, value in card.items() if key not in ABOUT_DATA}
+    notes = [card.get("data_notes", "")]
+    notes += [
+        f"It used {name}. Terms: {SETS[name]['terms']}" for key, name in sets.items() if key not in DATA_SETS
+    ]
+    if own:
+        notes.append(f"It used {own} scan(s) of its maker's own, whose terms apply as well.")
+    if start is not None:
+        earlier = start.get("data_notes") and f" Of those, their card says: {start['data_notes']}"
+        notes.append(f"It started from other weights.{earlier or ''}")
+    return card | {"data": credited, "data_notes": " ".join(filter(None, notes))}
