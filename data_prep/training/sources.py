@@ -1,12 +1,12 @@
 """The public data sets in a recipe, where `data:ixi` stands for that set's folder. Internal."""
 
+import csv
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from clinmorph.errors import InputError
-from clinmorph.public_data import SETS, data_folder, set_folder, set_of
-from clinmorph.public_data.fetch import sources_of
+from clinmorph.public_data import data_folder, fetch, set_folder, set_of
 from clinmorph.zoo.weights import file_sha256
 
 _PREFIX = "data:"
@@ -39,12 +39,19 @@ def require_fetched(values: Iterable[Any]) -> None:
 
 def sets_of_scans(scans: Iterable[Path]) -> list[str | None]:
     """Each scan's public set, or None. They are told by content, wherever they lie."""
-    known = {source.sha256: name for name in SETS for source in sources_of(name)}
-    return [known.get(file_sha256(scan)) if scan.is_file() else None for scan in scans]
+    files = _published_files()
+    found = (files.get(file_sha256(scan)) if scan.is_file() else None for scan in scans)
+    return [file and set_of(file) for file in found]
 
 
 def sets_of_folders(values: Iterable[Any]) -> list[str]:
     """The sets whose folders of shapes these arguments of transforms name."""
-    known = {Path(source.file).parent.parts: name for name in SETS for source in sources_of(name)}
-    endings = (Path(located(value)).parts[-2:] for value in values if isinstance(value, str))
-    return [known[ending] for ending in endings if ending in known and len(ending) == 2]
+    folders = {file.rpartition("/")[0] for file in _published_files().values() if file.count("/") > 1}
+    endings = ("/".join(Path(located(value)).parts[-2:]) for value in values if isinstance(value, str))
+    return [set_of(ending) for ending in endings if ending in folders]
+
+
+def _published_files() -> dict[str, str]:
+    """By their SHA-256."""
+    with fetch.SOURCES.open(encoding="utf-8", newline="") as table:
+        return {row["sha256"]: row["file"] for row in csv.DictReader(table, delimiter="\t")}
