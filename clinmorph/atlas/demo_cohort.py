@@ -9,17 +9,22 @@ from clinmorph.atlas.demo_scan import make_demo_scan
 from clinmorph.atlas.labels import TISSUES, VENTRICLE_IDS, tissue_classes
 from clinmorph.geometry import Scan
 from clinmorph.io import write_image
-from clinmorph.io.atomic import whole_folder
+from clinmorph.io.ownership import Output
 from clinmorph.io.tables import write_table
 
 _LESIONS, _LESION_RADIUS_MM, _LESION_BRIGHTNESS = 3, (5.0, 9.0), 0.7
 _MASKS = ("labels", "ventricles", "lesions")
 
 
-def write_demo_cohort(folder: Path, atlas: Atlas, count: int) -> Path:
+def demo_cohort_files(count: int) -> list[str]:
+    endings = ("", *(f"_{mask}" for mask in _MASKS))
+    return ["cohort.csv", *(f"head{n:02}{ending}.nii.gz" for n in range(1, count + 1) for ending in endings)]
+
+
+def write_demo_cohort(folder: Path, atlas: Atlas, count: int, overwrite: bool = False) -> Path:
     """Write `head01.nii.gz`, `head01_labels.nii.gz` and so on, and return the path of their table."""
     rows = []
-    with whole_folder(folder, "cohort.csv") as partial:
+    with Output(folder, "demo", overwrite).replacing("cohort.csv") as partial:
         for number in range(1, count + 1):
             scan, labels = make_demo_scan(atlas, seed=number)
             lesions = _white_matter_lesions(scan, labels, np.random.default_rng(number))

@@ -18,12 +18,13 @@ from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping, Scan, resample_labels
 from clinmorph.geometry.sampling import resample_likeliest_labels
 from clinmorph.io import read_labels, read_scan, write_image
-from clinmorph.io.atomic import whole_folder
+from clinmorph.io.ownership import Output
 from clinmorph.runtime.parallel import kernel, run_ranges
 
 FORMAT_VERSION = 1
 SHIPPED_FOLDER = Path(__file__).parent / "data"
 MANIFEST = "atlas.json"
+IMAGE_FILES = ("image.nii.gz", "labels.nii.gz", "probabilities.nii.gz")
 _DAMAGE: Any = (OSError, EOFError, ValueError, KeyError, isal_zlib.error, HeaderDataError, WrapStructError)
 
 # The brain's box in MNI152 space, on which the 3D networks work.
@@ -83,14 +84,16 @@ def load_atlas(folder: str | os.PathLike[str] | None = None) -> Atlas:
     return _shipped_atlas() if folder is None else _read_atlas(Path(folder).resolve())
 
 
-def save_atlas(atlas: Atlas, folder: str | os.PathLike[str], provenance: dict[str, Any]) -> None:
+def save_atlas(
+    atlas: Atlas, folder: str | os.PathLike[str], provenance: dict[str, Any], overwrite: bool = False
+) -> None:
     manifest = {
         "format_version": FORMAT_VERSION,
         **provenance,
         "tissues": TISSUES,
         "label_names": atlas.label_names,
     }
-    with whole_folder(folder, marker=MANIFEST) as partial:
+    with Output(Path(folder), "atlas", overwrite).replacing(MANIFEST) as partial:
         write_image(partial / "image.nii.gz", np.rint(atlas.image.data).astype(np.uint8), atlas.grid)
         write_image(partial / "labels.nii.gz", atlas.labels, atlas.grid)
         write_image(partial / "probabilities.nii.gz", atlas.tissues, atlas.grid)
@@ -106,17 +109,15 @@ def _read_atlas(folder: Path) -> Atlas:
     try:
         manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
         version, names = manifest["format_version"], manifest["label_names"]
-        stored = _read_probabilities(folder / "probabilities.nii.gz")
+        tissues = read_tissues(folder / "probabilities.nii.gz")
     except _DAMAGE as error:
         raise InputError(f"{folder} is not a whole atlas from `clinmorph atlas build`: {error}") from error
     if version > FORMAT_VERSION:
         raise InputError(f"{folder} has atlas format {version}, which needs a newer clinmorph.")
     image, labels = read_scan(folder / "image.nii.gz"), read_labels(folder / "labels.nii.gz")[0]
-    shapes_fit = stored.shape[::-1] == (*labels.shape, len(TISSUES)) and labels.shape == image.grid.shape
+    shapes_fit = tissues.shape == (*labels.shape, len(TISSUES)) and labels.shape == image.grid.shape
     if not shapes_fit or labels.dtype != np.uint8:
         raise InputError(f"{folder} is damaged: its image, labels and probabilities do not belong together.")
-    tissues = np.empty(stored.shape[::-1], np.uint8)
-    run_ranges(_reverse_axes, labels.shape[1], stored, tissues)
     return Atlas(
         image=image,
         labels=labels,
@@ -127,12 +128,12 @@ def _read_atlas(folder: Path) -> Atlas:
     )
 
 
-def _read_probabilities(path: Path) -> np.ndarray:
-    """With the axes reversed, as they are stored. Unpacked in place: each copy of 34 MB shows in a run."""
+def read_tissues(path: Path) -> np.ndarray:
+    """An atlas's probabilities. Unpacked in place: each copy of 34 MB shows in a run."""
     with igzip.open(path) as file:
         image = nib.Nifti1Image.from_stream(file)
         proxy: Any = image.dataobj
-        if (proxy.dtype, proxy.slope, proxy.inter) != (np.uint8, 1, 0):
+        if (proxy.dtype, proxy.slope, proxy.inter) != (np.uint8, 1, 0) or image.shape[3:] != (len(TISSUES),):
             raise ValueError("its probabilities are not plain bytes")
         stored = np.empty(image.shape[::-1], np.uint8)
         file.seek(proxy.offset)
@@ -140,7 +141,9 @@ def _read_probabilities(path: Path) -> np.ndarray:
         planes = stored.reshape(-1, *stored.shape[-2:])
         if sum(file.readinto(plane.reshape(-1)) for plane in planes) != stored.size or file.read(1):
             raise ValueError("its probabilities have the wrong length")
-    return stored
+    tissues = np.empty(image.shape, np.uint8)
+    run_ranges(_reverse_axes, image.shape[1], stored, tissues)
+    return tissues
 
 
 @kernel

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from clinmorph.cli.one_scan import Overwrite
 from clinmorph.cli.progress import shown_progress
 
 
@@ -26,14 +27,15 @@ def evaluate(
         list[str] | None, typer.Option(help="What to call a folder's method. Give one a folder.")
     ] = None,
     atlas: Annotated[
-        Path | None, typer.Option(help="An atlas folder. Default: the one that the results name.")
+        Path | None, typer.Option(help="An atlas folder. Default: the one that the results hold.")
     ] = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Measure and compare registrations, with labels or without."""
     from clinmorph.evaluation import outputs
 
     with shown_progress() as progress:
-        evaluation, summary = outputs.evaluate(results, output, truth, name or (), atlas, progress)
+        evaluation, summary = outputs.evaluate(results, output, truth, name or (), atlas, progress, overwrite)
     typer.echo(summary)
     for note in evaluation.notes:
         typer.echo(f"clinmorph: {note}", err=True)

@@ -1,6 +1,5 @@
 """Register a cohort from the command line, and say how it went."""
 
-import errno
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -9,10 +8,11 @@ import typer
 
 from clinmorph.errors import RegistrationError
 
+_BEST_FIRST = ("ok", "check", "omitted", "failed", "unlisted")
+
 
 def register_many(sources: list[Path], output: Path, **arguments: Any) -> None:
     """`arguments` go to `register_cohort`."""
-    from clinmorph.cohort.outcome import WORST_FIRST
     from clinmorph.cohort.run import register_cohort
     from clinmorph.cohort.summary import INDEX
 
@@ -21,14 +21,8 @@ def register_many(sources: list[Path], output: Path, **arguments: Any) -> None:
     except KeyboardInterrupt:
         typer.echo("Stopped. Run the same command again to resume.", err=True)
         raise typer.Exit(130) from None
-    except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
-            raise
-        raise OSError(
-            f"{output} cannot be written: {error.strerror}. Make room, and run the same command to resume."
-        ) from error
-    counts = Counter(outcome.status for outcome in outcomes)
-    verdict = ", ".join(f"{counts[status]} {status}" for status in reversed(WORST_FIRST) if counts[status])
+    counts = Counter[str](outcome.status for outcome in outcomes)
+    verdict = ", ".join(f"{counts[status]} {status}" for status in _BEST_FIRST if counts[status])
     if skipped := sum(outcome.was_skipped for outcome in outcomes):
         verdict += f" ({skipped} skipped as finished)"
     if warned := sum(bool(outcome.warnings) for outcome in outcomes):

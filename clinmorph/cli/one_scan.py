@@ -1,7 +1,7 @@
 """Register one scan from the command line, and say how it went."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -11,35 +11,52 @@ from clinmorph.runtime.input_warnings import print_warning
 from clinmorph.runtime.stopwatch import Stopwatch
 
 if TYPE_CHECKING:
+    from clinmorph.io import Input
     from clinmorph.results.registration import Registration
+
+Overwrite = Annotated[
+    bool,
+    typer.Option(
+        "--overwrite", help="Also replace files that clinmorph did not write, or that were changed."
+    ),
+]
 
 
 def register_one(
-    scan: Path, output: Path, threads: int | None = None, bids: bool = False, **arguments: Any
+    images: dict[str, "Input"],
+    output: Path,
+    *,
+    threads: int | None = None,
+    bids: bool = False,
+    overwrite: bool = False,
+    **options: Any,
 ) -> "Registration":
-    """`arguments` go to `clinmorph.register`. A failed result is written too, so that it can be looked at."""
+    """`images` are by role, and `options` go to `make_plan`. A failed result is written too."""
     watch = Stopwatch()
     with watch.stage("imports"):
-        from clinmorph.api import register
-        from clinmorph.io.atomic import check_output_folder
+        from clinmorph import pipeline
+        from clinmorph.plan import make_plan
+        from clinmorph.results.saving import check_saving
         from clinmorph.runtime.parallel import set_thread_count
+        from clinmorph.visit import Inputs
 
-    check_output_folder(output)
-    if bids:
-        from clinmorph.results.bids import check_root
-
-        check_root(output)
     if threads:
         set_thread_count(threads)
     with shown_progress() as progress:
-        registration = register(scan, progress=progress, **arguments)
+        plan = make_plan(**options)
+        check_saving(output, plan, images, bids, overwrite)
+        sequences = {role: image for role, image in images.items() if role.startswith("with")}
+        inputs = Inputs(images["scan"], sequences, images.get("lesions"), images.get("confidence"))
+        registration = pipeline.run(inputs, plan, progress)
         registration.seconds.update(watch.seconds)
         progress("writing", 0.0)
-        registration.save(output, bids=bids)
+        registration.save(output, bids=bids, overwrite=overwrite)
     for warning in registration.warnings:
         print_warning(warning)
     quality, report = registration.quality, output / "report.html"
     if quality.status == "failed":
-        raise RegistrationError(f"{scan} did not register. {' '.join(quality.reasons)} See {report}")
+        raise RegistrationError(
+            f"{images['scan'].name} did not register. {' '.join(quality.reasons)} See {report}"
+        )
     typer.echo(" ".join([f"Quality: {quality.status}.", *quality.reasons, f"See {report}"]))
     return registration

@@ -1,14 +1,15 @@
 """`clinmorph register`."""
 
 import os
+from itertools import zip_longest
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from clinmorph.cli.choices import ItsSeries, ItsVolume, Series, Volume
+from clinmorph.cli.choices import ItsSeries, ItsVolume, Orientation, Series, Volume
 from clinmorph.cli.many_scans import register_many
-from clinmorph.cli.one_scan import register_one
+from clinmorph.cli.one_scan import Overwrite, register_one
 from clinmorph.errors import InputError
 
 
@@ -58,6 +59,7 @@ def register(
     confidence: Annotated[Path | None, typer.Option(help="The acquired voxels of a resampled scan.")] = None,
     series: Series = None,
     volume: Volume = None,
+    orientation: Orientation = None,
     to_series: ItsSeries = None,
     to_volume: ItsVolume = None,
     labels_series: ItsSeries = None,
@@ -77,43 +79,53 @@ def register(
         str | None, typer.Option(help="The address of a Dask scheduler, for a cohort.")
     ] = None,
     seed: Annotated[int, typer.Option(min=0, help="For methods that sample at random.")] = 0,
+    overwrite: Overwrite = False,
 ) -> None:
     """Register raw scans to the atlas, and write labels, transforms and a report.
 
     A cohort also gets summary.csv, regions.csv and index.html. Running it again skips the finished scans.
     """
-    arguments: dict[str, Any] = {
+    # Our matrices are small, and after each one OpenBLAS's threads would spin on the kernels' cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from clinmorph.io import Input
+    from clinmorph.io.cohorts import is_one_scan
+    from clinmorph.io.orientation import check_orientation
+
+    orientation = orientation and check_orientation(orientation)
+
+    def image(flag: str, path: Path | None, series: str | None, volume: int | None) -> Input | None:
+        return path and Input(path, series or None, volume, f"--{flag}{{}}", orientation)
+
+    options: dict[str, Any] = {
         "method": method,
         "refine": refine,
         "bundle": bundle,
         "preset": preset,
-        "to": to,
-        "labels": labels,
+        "to": image("to-", to, to_series, to_volume),
+        "labels": image("labels-", labels, labels_series, labels_volume),
         "atlas": atlas,
-        "space": space or None,
-        "parcellation": parcellation or None,
-        "series": series,
-        "volume": volume,
-        "to_series": to_series,
-        "to_volume": to_volume,
-        "labels_series": labels_series,
-        "labels_volume": labels_volume,
-        "lesions_series": lesions_series,
-        "lesions_volume": lesions_volume,
-        "confidence_series": confidence_series,
-        "confidence_volume": confidence_volume,
+        "spaces": space or (),
+        "parcellations": parcellation or (),
         "device": device,
         "seed": seed,
+        "threads": threads,
+        "bids": bids,
+        "overwrite": overwrite,
     }
-    # Our matrices are small, and after each one OpenBLAS's threads would spin on the kernels' cores.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from clinmorph.io.cohorts import is_one_scan
-
     if len(scans) == 1 and is_one_scan(scans[0]):
         if scheduler is not None:
             raise InputError(f"--scheduler is for a cohort, and {scans[0]} is one scan. List it in a table.")
-        arguments |= {"with_": with_, "with_series": with_series, "with_volume": with_volume}
-        register_one(scans[0], output, threads, bids, lesions=lesions, confidence=confidence, **arguments)
+        for word, chosen in (("series", with_series), ("volume", with_volume)):
+            if chosen and len(chosen) != len(with_ or ()):
+                raise InputError(f"Give --with-{word} once for each --with, in the same order.")
+        others = enumerate(zip_longest(with_ or (), with_series or (), with_volume or ()), 1)
+        images = {
+            "scan": image("", scans[0], series, volume),
+            "lesions": image("lesions-", lesions, lesions_series, lesions_volume),
+            "confidence": image("confidence-", confidence, confidence_series, confidence_volume),
+            **{f"with{number}": image("with-", *other) for number, other in others},
+        }
+        register_one({role: one for role, one in images.items() if one}, output, **options)
         return
     if with_ or with_series or with_volume:
         raise InputError(
@@ -124,6 +136,14 @@ def register(
             raise InputError(
                 f"--{column} is one scan's mask. A cohort needs a table with the columns image and {column}."
             )
-    register_many(
-        scans, output, workers=workers, scheduler=scheduler, threads=threads, bids=bids, **arguments
-    )
+    cells = {
+        "series": series,
+        "volume": volume,
+        "orientation": orientation,
+        "lesions_series_choice": lesions_series,
+        "lesions_volume_choice": lesions_volume,
+        "confidence_series_choice": confidence_series,
+        "confidence_volume_choice": confidence_volume,
+    }
+    choices = {column: str(cell) for column, cell in cells.items() if cell not in (None, "")}
+    register_many(scans, output, choices=choices, workers=workers, scheduler=scheduler, **options)

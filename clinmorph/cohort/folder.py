@@ -1,80 +1,75 @@
-"""A cohort's output folder: one run at a time, no input in harm's way, no litter from a killed run."""
+"""A cohort's output folder: one run at a time, nothing of the user's in harm's way, and no litter."""
 
-import errno
-import os
-import shutil
-import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO
+from urllib.parse import unquote
 
-from clinmorph.cohort.job import Job
-from clinmorph.cohort.records import RECORD, THUMBNAIL
-from clinmorph.cohort.study import STUDY_FILES
-from clinmorph.cohort.summary import INDEX, SUMMARY
+from filelock import FileLock, Timeout
+
+from clinmorph.cohort.job import THUMBNAIL, Job
 from clinmorph.errors import InputError
-from clinmorph.io.atomic import check_output_folder, refuse_overwriting
-from clinmorph.results.folder import BRAIN_MASK, REGIONS, RESULT, files_in
+from clinmorph.io.atomic import check_output_folder, refuse_overwriting, remove_scratch
+from clinmorph.io.cohorts import Case
+from clinmorph.io.ownership import LISTS
+from clinmorph.plan import Plan
+from clinmorph.results.folder import RECORD, is_result
+from clinmorph.results.saving import layout_of
 
-LOCK = ".clinmorph.lock"
 
-
-def check_outputs(output: Path, jobs: Sequence[Job], sources: Sequence[Path]) -> None:
+def check_root(output: Path, jobs: Sequence[Job]) -> None:
     check_output_folder(output)
-    if (output / RESULT).exists():
+    if is_result(output):
         raise InputError(f"{output} holds the result of one scan. Give the cohort a folder of its own.")
-    folders = {job.folder.resolve() for job in jobs}
-    inputs = {path for job in jobs for path in (job.case.image, *job.case.files.values())}
-    inputs |= {*jobs[0].settings.paths.values(), *jobs[0].settings.parcellation_files}
-    refuse_overwriting([*sources, *inputs], [output / name for name in (SUMMARY, INDEX, *STUDY_FILES)])
+    for job in jobs:
+        if job.folder.resolve().is_relative_to(job.case.image.resolve()):
+            raise InputError(
+                f"{job.case.image} is an input, and results would be written there. Choose another output."
+            )
+
+
+def check_replacing(jobs: Iterable[Job], plan: Plan, inputs: Iterable[Path]) -> None:
+    """Refuse, before any scan is registered, if one of these jobs would lose a file."""
+    by_folder: dict[Path, list[Path]] = {}
     for path in inputs:
-        for spelling in (path.resolve(), path.parent.resolve() / path.name):
-            is_replaced = spelling.parent in folders and spelling.name in _written_in(spelling.parent)
-            if is_replaced or spelling in folders or output.resolve().is_relative_to(spelling):
-                raise InputError(
-                    f"{path} is an input, and results would be written there. Choose another output."
-                )
+        by_folder.setdefault(path.resolve().parent, []).append(path)
+        by_folder.setdefault(path.parent.resolve(), []).append(path)
+    for job in jobs:
+        if all(path.exists() for path in job.paths.values()):  # or else it will fail, and write nothing
+            names = [*layout_of(plan, job.paths)["files"], THUMBNAIL, RECORD]
+            replaced = (job.folder / name for name in (*names, *job.output.names))
+            refuse_overwriting(by_folder.get(job.folder.resolve(), ()), replaced)
+            job.output.check_replacing(names)
 
 
-def _written_in(folder: Path) -> list[str]:
-    return [*files_in(folder), BRAIN_MASK, REGIONS, RECORD, THUMBNAIL]
+def unlisted_ids(output: Path, jobs: Sequence[Job]) -> list[str]:
+    """Of the results in the folder that belong to none of the jobs."""
+    folders = {job.folder.name.casefold(): job.folder for job in jobs}
+    ids = []
+    for child in sorted(output.glob("[!.]*")):
+        own = folders.get(child.name.casefold())  # some file systems ignore case
+        if not (own and own.exists() and child.samefile(own)) and is_result(child):
+            is_encoded = Case(unquote(child.name), child).folder_name == child.name
+            ids.append(unquote(child.name) if is_encoded else child.name)
+    return ids
 
 
 @contextmanager
 def claimed(output: Path, jobs: Sequence[Job]) -> Iterator[None]:
     """Hold the folder. The system lets go of the lock when the process ends, however it ends."""
-    output.mkdir(parents=True, exist_ok=True)
-    with (output / LOCK).open("a") as file:
-        is_locked = _lock(file, output)
+    (output / LISTS).mkdir(parents=True, exist_ok=True)
+    lock = FileLock(output / LISTS / "cohort.lock")
+    with suppress(OSError, NotImplementedError):  # some clusters' file systems have no locks
         try:
-            yield
-        finally:
-            if is_locked:
-                for folder in (output, *(job.folder for job in jobs)):
-                    _remove_partial_files(folder)
-
-
-def _lock(file: IO[str], output: Path) -> bool:
-    """False where the file system has no locks, as on some clusters."""
-    if sys.platform == "win32":
-        return False
-    import fcntl
-
-    try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        if error.errno in (errno.EWOULDBLOCK, errno.EACCES):
+            lock.acquire(timeout=0)
+        except Timeout:
             raise InputError(
                 f"Another run is writing to {output}. Wait for it, or choose another output."
             ) from None
-        return False
-    return True
-
-
-def _remove_partial_files(folder: Path) -> None:
-    for partial in list(folder.glob(".partial-*")):
-        with suppress(OSError):
-            # Renamed first: a cluster's worker that is still writing then fails, and cannot publish half.
-            doomed = partial.rename(partial.with_name(f".partial-{os.getpid()}{partial.name[-60:]}"))
-            shutil.rmtree(doomed) if doomed.is_dir() else doomed.unlink()
+    try:
+        yield
+    finally:
+        if lock.is_locked:
+            for folder in (output, *(job.folder for job in jobs)):
+                remove_scratch(folder)
+            lock.release()

@@ -32,7 +32,7 @@ def write_index(
         _TEMPLATE,
         cards=cards,
         counts=shown,
-        scan_count=len(rows) - counts["omitted"],
+        scan_count=len(rows) - counts["omitted"] - counts["unlisted"],
         has_regions=has_regions,
         lesion_maps=lesion_maps,
         doubted_masks=sum(

@@ -1,27 +1,27 @@
 """Register one scan of a cohort into its folder. This is what a worker runs."""
 
-import errno
 import gc
 import traceback
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
-from clinmorph import api
-from clinmorph.atlas import Atlas
+from clinmorph import pipeline
 from clinmorph.cohort import records
 from clinmorph.cohort.outcome import Outcome
-from clinmorph.cohort.settings import Settings, load_once, parcellations_of
+from clinmorph.cohort.records import Record
+from clinmorph.cohort.settings import Settings, plan_of
 from clinmorph.errors import InputError, RegistrationError
-from clinmorph.io.atomic import whole_file
+from clinmorph.io.atomic import NoRoomError
 from clinmorph.io.cohorts import Case
-from clinmorph.io.cohorts.case import SEQUENCES
-from clinmorph.results import bids
-from clinmorph.results.folder import RESULT, files_in, read_result
+from clinmorph.io.cohorts.case import SEQUENCES, without_paths
+from clinmorph.io.ownership import Output
+from clinmorph.results.folder import RECORD, RESULT, files_in, read_result
 from clinmorph.results.report import thumbnail
+from clinmorph.results.saving import write_result
+from clinmorph.visit import Inputs
 
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
-_ROLES = {"scan": "the scan", "lesions": "the lesion mask", "confidence": "the confidence mask"}
+THUMBNAIL = "thumbnail.jpg"
+_ROLES = {"image": "the scan", "lesions": "the lesion mask", "confidence": "the confidence mask"}
 _ROLES |= {name: f"the sequence {name}" for name in SEQUENCES}
 
 
@@ -30,30 +30,48 @@ class Job:
     case: Case
     folder: Path
     settings: Settings
+    overwrite: bool = False
 
     @property
-    def inputs(self) -> dict[str, Path]:
-        """The scan's own files, by their roles."""
-        return {"scan": self.case.image, **{k: path for k, path in self.case.files.items() if k in _ROLES}}
+    def paths(self) -> dict[str, Path]:
+        """The files that are read, by their columns."""
+        return {"image": self.case.image, **{k: path for k, path in self.case.files.items() if k in _ROLES}}
 
     @property
-    def images(self) -> dict[str, Path]:
-        return {role: path for role, path in self.inputs.items() if role in ("scan", *SEQUENCES)}
+    def inputs(self) -> Inputs:
+        images = {kind: self.case.input(kind) for kind in self.paths}
+        scan = replace(images.pop("image"), option="--{}")
+        lesions, confidence = images.pop("lesions", None), images.pop("confidence", None)
+        return Inputs(scan, images, lesions, confidence)
+
+    @property
+    def output(self) -> Output:
+        return Output(self.folder, "result", self.overwrite)
 
     @property
     def settings_digest(self) -> str:
         return records.digest([self.settings.digest, self.case.choices])
 
 
-def earlier_outcome(job: Job) -> Outcome | None:
-    """The outcome of an earlier run, if it is plain without reading the scan that nothing has changed."""
-    record = records.finished_record(job.folder, job.settings_digest)
+def earlier_outcome(job: Job) -> tuple[Outcome | None, Record | None]:
+    """The outcome of an earlier run that still holds, and its new record if the scan was moved or touched."""
+    record, files = records.read_record(job.folder), files_in(job.folder)
+    if not record or not files or record.settings != job.settings_digest:
+        return None, None
+    if not all((job.folder / name).exists() for name in (*files, THUMBNAIL)):
+        return None, None
     try:
-        if record is None or record.input_stamp != records.input_stamp(job.inputs):
-            return None
+        stamp = records.input_stamp(job.paths)
+        if stamp != record.input_stamp and records.input_content(job.paths) != record.input_content:
+            return None, None
     except OSError:
-        return None
-    return Outcome.of_result(read_result(job.folder), was_skipped=True)
+        return None, None
+    outcome = Outcome.of_result(read_result(job.folder), was_skipped=True)
+    if changed := tuple(job.output.changed()):
+        kept = f"Changed by hand, and kept: {', '.join(changed)}. No volume was measured again."
+        outcome = replace(outcome, warnings=(*outcome.warnings, kept), changed=changed)
+    is_current = stamp == record.input_stamp or RECORD in changed
+    return outcome, None if is_current else replace(record, input_stamp=stamp)
 
 
 def run_job(job: Job) -> Outcome:
@@ -61,19 +79,18 @@ def run_job(job: Job) -> Outcome:
     outcome = _outcome(job)
     is_masks_fault = outcome.message.startswith(str(job.case.files.get("lesions")))
     if "lesions" in job.case.optional and is_masks_fault:
-        unmasked = _outcome(replace(job, case=job.case.without("lesions")))
-        return replace(unmasked, warnings=(*unmasked.warnings, f"Left out: {outcome.reasons[0]}"))
+        return _outcome(job, f"Left out: {outcome.reasons[0]}")
     return outcome
 
 
-def _outcome(job: Job) -> Outcome:
+def _outcome(job: Job, why_no_mask: str = "") -> Outcome:
     try:
-        return _register(job)
+        return _register(job, why_no_mask)
+    except NoRoomError:
+        raise
     except (InputError, RegistrationError) as error:
         return Outcome("failed", (_without_paths(str(error).splitlines()[0], job),), str(error))
     except OSError as error:
-        if error.errno in _NO_ROOM:
-            raise
         reason = f"A file could not be read or written: {error.strerror or type(error).__name__}."
         return Outcome("failed", (reason,), str(error))
     except Exception as error:  # its text may hold anything, so only its kind is stored
@@ -84,56 +101,27 @@ def _outcome(job: Job) -> Outcome:
         gc.collect(0)
 
 
-def _register(job: Job) -> Outcome:
-    atlas = load_once(job.settings)
-    # An input may be away only for now, as on a network drive, so its earlier result is left alone.
-    for path in job.inputs.values():
-        if not path.exists():
-            raise InputError(f"{path} does not exist.")
-    stamp, content = _identify(job)
-    record = records.finished_record(job.folder, job.settings_digest)
-    if record and record.input_content == content:
-        replace(record, input_stamp=stamp).save(job.folder)
-        return Outcome.of_result(read_result(job.folder), was_skipped=True)
-
-    # Whatever happens next, a result of other inputs or settings must not look like this one's.
-    if (job.folder / RESULT).exists() or (job.folder / records.RECORD).exists():
-        for name in (RESULT, *files_in(job.folder), records.THUMBNAIL, records.RECORD):
-            (job.folder / name).unlink(missing_ok=True)
-    bids.withdraw(job.folder.parent, job.folder.name)
-    registration = api.register(**_arguments(job, atlas))
-    picture = thumbnail(registration)
-    registration.save(job.folder)
-    with whole_file(job.folder / records.THUMBNAIL) as partial:
-        partial.write_bytes(picture)
-    records.Record(job.settings_digest, stamp, content, records.outputs_digest(job.folder)).save(job.folder)
+def _register(job: Job, why_no_mask: str) -> Outcome:
+    try:
+        stamp, content = records.input_stamp(job.paths), records.input_content(job.paths)
+    except OSError:  # the reader says it better
+        stamp = content = ""
+    inputs = replace(job.inputs, lesions=None) if why_no_mask else job.inputs
+    result = pipeline.run(inputs, plan_of(job.settings))
+    if why_no_mask:
+        scan = replace(result.scan, warnings=(*result.scan.warnings, why_no_mask))
+        result = replace(result, visit=replace(result.visit, scan=scan))
+    with job.output.replacing(marker=RESULT) as partial:
+        write_result(result, partial)
+        (partial / THUMBNAIL).write_bytes(thumbnail(result))
+        Record(job.settings_digest, stamp, content).write(partial / RECORD)
     return Outcome.of_result(read_result(job.folder), was_skipped=False)
 
 
-def _arguments(job: Job, atlas: Atlas | None) -> dict[str, Any]:
-    """For `clinmorph.register`. A table's own series and volume come before the command's."""
-    case, arguments = job.case, {**job.settings.arguments, **job.case.reader_options()}
-    for kind in job.inputs.keys() - job.images.keys():
-        arguments[kind] = case.files[kind]
-        arguments |= {f"{kind}_{word}": value for word, value in case.reader_options(kind).items()}
-    arguments["with_"] = [case.files.get(name) for name in SEQUENCES]
-    for word in ("series", "volume"):
-        arguments[f"with_{word}"] = [case.reader_options(name).get(word) for name in SEQUENCES]
-    return arguments | {"scan": case.image, "atlas": atlas, "parcellation": parcellations_of(job.settings)}
-
-
-def _identify(job: Job) -> tuple[str, str]:
-    try:
-        return records.input_stamp(job.inputs), records.input_content(job.inputs)
-    except FileNotFoundError:  # a header's data file, which the reader reports better
-        return "", ""
-
-
 def _without_paths(message: str, job: Job) -> str:
-    """Paths often hold a patient's name, and the summary may be passed on."""
-    names = {str(path): _ROLES[role] for role, path in job.inputs.items()}
-    names |= {str(path): f"the file of --{option}" for option, path in job.settings.paths.items()}
-    names[str(job.folder)] = "the result folder"
-    for path in sorted(names, key=len, reverse=True):
-        message = message.replace(path, names[path])
+    names = {path: _ROLES[kind] for kind, path in job.paths.items()}
+    for option, value in job.settings.options.items():
+        if isinstance(path := getattr(value, "path", value), Path):
+            names |= dict.fromkeys((path, path.resolve()), f"the file of --{option}")
+    message = without_paths(message.replace(str(job.folder), job.folder.name), names)
     return message[:1].upper() + message[1:]

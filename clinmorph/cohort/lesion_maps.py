@@ -11,9 +11,9 @@ from clinmorph.atlas import Atlas
 from clinmorph.atlas.spaces import load_space
 from clinmorph.geometry import Grid, resample
 from clinmorph.io import Input, write_image
-from clinmorph.io.atomic import whole_file
 from clinmorph.io.inputs import read_volume
 from clinmorph.io.nifti import standard_header
+from clinmorph.io.ownership import Output
 from clinmorph.pictures.drawing import HEAT_COLOURS, Grey, overlay, paint_heat
 from clinmorph.pictures.views import slice_view
 
@@ -33,19 +33,25 @@ class LesionMap:
     colours: str = ", ".join(f"rgb{colour}" for colour in HEAT_COLOURS)
 
 
-def write_lesion_map(path: Path, folders: Sequence[Path], space: str, atlas: Atlas) -> LesionMap:
-    """Write the share of `folders` with a lesion at each voxel, to `path` plus an extension."""
+def map_files(space: str) -> tuple[str, str]:
+    return f"lesion_frequency_in_{space}.nii.gz", f"lesion_frequency_in_{space}.png"
+
+
+def write_lesion_map(output: Output, folders: Sequence[Path], space: str, atlas: Atlas) -> LesionMap:
+    """Write the share of `folders` with a lesion at each voxel."""
     grid = atlas.grid if space == "atlas" else load_space(space).grid
     counts = np.zeros(grid.shape, np.int32, order="F")
     for folder in folders:
         counts += read_volume(Input(folder / f"lesions_in_{space}.nii.gz")).data > 0
     shares = np.divide(counts, len(folders), dtype=np.float32)
     header = atlas.image.header if space == "atlas" else standard_header(grid)
-    write_image(path.with_suffix(".nii.gz"), shares, grid, header)
+    image_name, picture_name = map_files(space)
+    with output.file(image_name) as partial:
+        write_image(partial, shares, grid, header)
     picture, captions = _picture(np.ascontiguousarray(shares), grid, _background(space, grid, atlas))
-    with whole_file(path.with_suffix(".png")) as partial:
+    with output.file(picture_name) as partial:
         picture.save(partial, "PNG")
-    return LesionMap(space, path.name, len(folders), int(counts.max()), captions)
+    return LesionMap(space, Path(picture_name).stem, len(folders), int(counts.max()), captions)
 
 
 def _background(space: str, grid: Grid, atlas: Atlas) -> Grey:

@@ -2,68 +2,100 @@
 
 import sys
 import time
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from clinmorph.cohort import study
+import numpy as np
+
+from clinmorph.cohort import folder, study
 from clinmorph.cohort.cluster import connected, run_on_cluster
-from clinmorph.cohort.folder import check_outputs, claimed
+from clinmorph.cohort.derivatives import Derivatives
 from clinmorph.cohort.job import Job, earlier_outcome, run_job
 from clinmorph.cohort.outcome import WORKER_DIED, Outcome
 from clinmorph.cohort.processes import run_in_processes, visible_gpus
 from clinmorph.cohort.progress import shown_progress
-from clinmorph.cohort.settings import check_settings, load_once
-from clinmorph.cohort.summary import write_summary
+from clinmorph.cohort.settings import check_settings
+from clinmorph.cohort.summary import INDEX, SUMMARY, write_summary
 from clinmorph.errors import InputError
-from clinmorph.io.cohorts import Case, list_cohorts
-from clinmorph.plan import choose_method
+from clinmorph.io.cohorts import Case, Omission, list_cohorts
+from clinmorph.io.ownership import Output
+from clinmorph.plan import Plan, choose_method
+from clinmorph.results.bids import is_our_data_set
+from clinmorph.results.folder import RECORD
+from clinmorph.results.saving import files_read
 from clinmorph.runtime.input_warnings import print_warning
 from clinmorph.runtime.parallel import available_cores, set_thread_count
 
 _SUMMARY_EVERY_S = 60
+_MOST_IDS_SHOWN = 10
+_UNLISTED = "An earlier run left this result. It is not in this cohort, so no table or map holds it."
 
 
 def register_cohort(
     sources: Sequence[Path],
     output: Path,
     *,
+    choices: Mapping[str, str] | None = None,
     workers: int = 1,
     scheduler: str | None = None,
     threads: int | None = None,
     bids: bool = False,
-    **arguments: Any,
+    overwrite: bool = False,
+    **options: Any,
 ) -> list[Outcome]:
-    """The summary's rows. `arguments` go to `clinmorph.register`; `threads` is for each worker."""
+    """The summary's rows. `options` go to `make_plan`; `threads` is for each worker.
+
+    Args:
+        choices: cells such as `series`, for each scan whose table does not give its own.
+    """
     if scheduler is not None and workers > 1:
         raise InputError("Give --workers or --scheduler, not both: a cluster has its own workers.")
     cases, omissions = list_cohorts(sources)
-    settings = check_settings(**arguments)
+    settings, plan = check_settings(**options)
     if scheduler is None:  # a cluster's devices are not this machine's
-        choose_method(settings.arguments["method"], None, None, settings.arguments["device"])
-    output = output.absolute()
-    jobs = [Job(case, output / case.folder_name, settings) for case in cases]
-    check_outputs(output, jobs, sources)
-    bids_names = study.bids_names(output, jobs) if bids else None
-    atlas = load_once(settings)
-    outcomes: dict[str, Outcome] = {}
-    left_out = [(Case(one.id, one.path), Outcome("omitted", (one.reason,))) for one in omissions]
+        choose_method(plan.method, None, None, settings.device)
+    root = output.absolute()
+    cases = [replace(case, fields={**case.fields, **(choices or {}), **case.choices}) for case in cases]
+    jobs = [Job(case, root / case.folder_name, settings, overwrite) for case in cases]
+    inputs = [*sources, *files_read(plan, ()), *(p for c in cases for p in (c.image, *c.files.values()))]
+    tables = Output(root, "cohort", overwrite)
+
+    # Up to the lock, nothing is written.
+    folder.check_root(root, jobs)
+    replace(tables, inputs=inputs).check_replacing([SUMMARY, INDEX, *study.study_files(plan, jobs)])
+    earlier = {job.case.id: earlier_outcome(job) for job in jobs}
+    outcomes = {c.id: _as_listed(c, earlier[c.id][0] or Outcome("pending")) for c in cases}
+    pending = [job for job in jobs if outcomes[job.case.id].status == "pending"]
+    folder.check_replacing(pending, plan, inputs)
+    # A data set that was once made is kept up to date, or it would hold other scans than the tables.
+    derivatives = (
+        Derivatives(root, jobs, dict(outcomes), overwrite) if bids or is_our_data_set(root) else None
+    )
+    if derivatives:
+        derivatives.check(plan)
+    others = _other_rows(omissions, folder.unlisted_ids(root, jobs))
+    label_names = _label_names(plan)
 
     def summarise(**of_study: Any) -> None:
-        rows = [(case, outcomes[case.id]) for case in cases]
-        write_summary(output, [*rows, *left_out], atlas.label_names if atlas else {}, **of_study)
+        write_summary(tables, [*((c, outcomes[c.id]) for c in cases), *others], label_names, **of_study)
 
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(connected(scheduler))
-        stack.enter_context(claimed(output, jobs))
-        outcomes |= {j.case.id: _as_listed(j.case, earlier_outcome(j) or Outcome("pending")) for j in jobs}
-        pending = [job for job in jobs if outcomes[job.case.id].status == "pending"]
-        study.remove_study(output)
-        summarise()  # now, so that a killed run leaves no summary that tells of other settings
-        for omission in omissions:
-            print_warning(omission.message)
+        stack.enter_context(folder.claimed(root, jobs))
+        # Now, so that a killed run leaves nothing that tells of other scans or settings.
+        tables.remove(set(tables.names) - {SUMMARY, INDEX})
+        if derivatives:
+            derivatives.withdraw_outdated()
+        summarise()
+        for job in jobs:
+            if record := earlier[job.case.id][1]:
+                with job.output.file(RECORD) as partial:
+                    record.write(partial)
+            if changed := outcomes[job.case.id].changed:
+                print_warning(f"{job.case.id}: changed by hand, and kept: {', '.join(changed)}.")
         finished = len(jobs) - len(pending)
         print(f"Registering {len(pending)} of {len(jobs)} scans; {finished} are finished.", file=sys.stderr)
         ends = run_on_cluster(pending, client, threads) if client else _run_locally(pending, workers, threads)
@@ -74,19 +106,20 @@ def register_cohort(
                     outcomes[job.case.id] = _as_listed(job.case, outcome)
                     report(job.case, outcomes[job.case.id])
                     if time.monotonic() - last_summary > _SUMMARY_EVERY_S:
-                        summarise()
+                        with suppress(InputError):  # the user saved it meanwhile, which the last one reports
+                            summarise()
                         last_summary = time.monotonic()
             results = [(job, outcomes[job.case.id]) for job in jobs if outcomes[job.case.id].is_usable]
-            has_regions = study.write_regions(output, results)
-            lesion_maps = study.write_lesion_maps(output, results, atlas)
+            has_regions = study.write_regions(tables, results, plan)
+            lesion_maps = study.write_lesion_maps(tables, results, plan)
         except BaseException:
-            with suppress(OSError):
+            with suppress(OSError, InputError):
                 summarise()
             raise
         summarise(has_regions=has_regions, lesion_maps=lesion_maps)
-        if bids_names is not None:
-            study.write_bids(output, results, bids_names)
-    return [*outcomes.values(), *(outcome for _, outcome in left_out)]
+        if derivatives:
+            derivatives.export(job for job, _ in results)
+    return [*outcomes.values(), *(outcome for _, outcome in others)]
 
 
 def _as_listed(case: Case, outcome: Outcome) -> Outcome:
@@ -95,12 +128,31 @@ def _as_listed(case: Case, outcome: Outcome) -> Outcome:
     return replace(outcome, status="omitted") if is_excused else outcome
 
 
+def _other_rows(omissions: list[Omission], unlisted: list[str]) -> list[tuple[Case, Outcome]]:
+    """Rows for what is not registered, which is also said on the screen."""
+    for omission in omissions:
+        print_warning(omission.message)
+    if unlisted:
+        shown = ", ".join(unlisted[:_MOST_IDS_SHOWN]) + ", ..." * (len(unlisted) > _MOST_IDS_SHOWN)
+        print_warning(f"Earlier results that stay in their folders, unlisted in this cohort: {shown}")
+    # A subject whose folder was emptied is both, and gets one row.
+    reasons = dict.fromkeys(unlisted, (_UNLISTED,))
+    rows = [(Case(o.id, o.path), Outcome("omitted", (o.reason,))) for o in omissions if o.id not in reasons]
+    causes = {one.id: (one.reason,) for one in omissions}
+    return rows + [(Case(n, Path()), Outcome("unlisted", causes.get(n, ()) + reasons[n])) for n in unlisted]
+
+
+def _label_names(plan: Plan) -> dict[int, str]:
+    labels = [] if plan.target.labels is None else np.unique(plan.target.labels).tolist()
+    return dict.fromkeys(labels, "") | plan.target.label_names
+
+
 def _run_locally(
     jobs: list[Job], workers: int, threads: int | None
 ) -> Generator[tuple[Job, Outcome], None, None]:
     if workers > 1 and jobs:
         workers = min(workers, len(jobs))
-        gpus = visible_gpus() if jobs[0].settings.arguments["device"] == "cuda" else []
+        gpus = visible_gpus() if jobs[0].settings.device == "cuda" else []
         ends = run_in_processes(run_job, jobs, workers, threads or max(1, available_cores() // workers), gpus)
         with closing(ends):
             yield from ((job, outcome or WORKER_DIED) for job, outcome in ends)

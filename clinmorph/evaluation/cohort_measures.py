@@ -9,9 +9,9 @@ from pathlib import Path
 from clinmorph.atlas import Atlas, Target, load_atlas
 from clinmorph.errors import InputError
 from clinmorph.evaluation.averages import Averages
-from clinmorph.evaluation.registered import Registered, atlas_of, load_registered
+from clinmorph.evaluation.registered import Registered, atlas_of, is_same_target, load_registered
 from clinmorph.evaluation.scan_measures import measure_scan
-from clinmorph.evaluation.sources import Source, Sources
+from clinmorph.evaluation.sources import Source, Sources, some
 from clinmorph.evaluation.truth import Truth, read_truth
 from clinmorph.io.cohorts import Case
 from clinmorph.results.folder import read_result
@@ -100,16 +100,17 @@ class Evaluation:
         for method, by_id in self.sources.items():
             if self.cases and not self.cases.keys() & by_id.keys():
                 raise InputError(
-                    f"{method} has no result for any id of the truth ({_some(list(self.cases))}). "
-                    f"Its own ids are {_some(list(by_id))}."
+                    f"{method} has no result for any id of the truth ({some(list(self.cases))}). "
+                    f"Its own ids are {some(list(by_id))}."
                 )
             if lacking := [name for name in self.ids if not _has_result(by_id.get(name, Source()))]:
-                notes.append(f"{method} has no result for {_some(lacking)}: counted, but in no mean or test.")
+                notes.append(f"{method} has no result for {some(lacking)}: counted, but in no mean or test.")
         if self.cases and (unknown := [name for name in self.ids if name not in self.cases]):
-            notes.append(f"The truth does not list {_some(unknown)}: only measures without masks are given.")
+            notes.append(f"The truth does not list {some(unknown)}: only measures without masks are given.")
         if not any(_has_result(source) for by_id in self.sources.values() for source in by_id.values()):
             raise InputError(f"No scan has a result in {', '.join(self.sources)}.")
-        if len({atlas.image_path for atlas in self.atlases.values()}) > 1:
+        first, *others = self.atlases.values()
+        if not all(is_same_target(first, other) for other in others):
             notes.append(
                 "The methods used different atlases, so their measures in atlas space may not compare."
             )
@@ -120,19 +121,15 @@ def _has_result(source: Source) -> bool:
     return bool(source.folder or source.transforms)
 
 
-def _some(ids: list[str]) -> str:
-    return ", ".join(ids[:8]) + (f" and {len(ids) - 8} more" if len(ids) > 8 else "")
-
-
 def _atlases(sources: Sources, folder: Path | None) -> dict[str, Target]:
     """Each method's atlas. Another tool is taken to have used the same one as the first of ours."""
-    if folder is not None:
-        return dict.fromkeys(sources, load_atlas(folder))
-    atlases: dict[str, Target] = {}
+    given = None if folder is None else load_atlas(folder)
+    atlases: dict[str, Target] = {method: given for method in sources if given}
     for method, by_id in sources.items():
         for result in filter(None, (source.folder for source in by_id.values())):
-            atlas = atlas_of(result)
-            if atlases.setdefault(method, atlas).image_path != atlas.image_path:
-                raise InputError(f"{result} has another atlas or target than the other results of {method}.")
+            atlas = atlas_of(result, given)
+            if not is_same_target(atlases.setdefault(method, atlas), atlas):
+                other = folder or f"the other results of {method}"
+                raise InputError(f"{result} has another atlas or target than {other}.")
     usual = next(iter(atlases.values())) if atlases else load_atlas()
     return {method: atlases.get(method, usual) for method in sources}

@@ -1,6 +1,6 @@
 """Choose and draw the figures of an evaluation."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -23,6 +23,12 @@ _MAP_TITLES = {
 }
 _RANKINGS = ("dice", "brain_mutual_information", "mutual_information")
 _MOST_BOXES = 60
+
+
+def figure_names(stems: Iterable[str]) -> list[str]:
+    """Of all that `draw_figures` may draw."""
+    names = [*(f"sorted_{column}" for column in _RANKINGS), "dice_by_structure", *MAP_FILES.values()]
+    return [*names, *(f"outlines_{stem}" for stem in stems)]
 
 
 def draw_figures(evaluation: Evaluation, stems: dict[str, str]) -> Iterator[tuple[str, str, Figure]]:

@@ -5,26 +5,27 @@ import json
 import math
 import re
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 
 from clinmorph._version import __version__
 from clinmorph.errors import InputError
 from clinmorph.evaluation import summary
 from clinmorph.evaluation.cohort_measures import Evaluation
-from clinmorph.evaluation.gallery import MAP_FILES, draw_figures
+from clinmorph.evaluation.gallery import MAP_FILES, draw_figures, figure_names
 from clinmorph.evaluation.measures import MEASURES, structure_column
 from clinmorph.evaluation.sources import find_sources
 from clinmorph.io import write_image
-from clinmorph.io.atomic import check_output_folder, refuse_overwriting, whole_folder
 from clinmorph.io.cohorts import list_cohorts, tried
+from clinmorph.io.cohorts.listing import is_cohorts_output
+from clinmorph.io.ownership import Output
 from clinmorph.io.tables import write_table
 from clinmorph.pictures.pages import write_page
-from clinmorph.results.folder import RESULT
+from clinmorph.results.folder import is_result
 from clinmorph.runtime.progress import no_progress
 
 _TEMPLATE = Path(__file__).parent / "templates" / "evaluation.html"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "evaluation.json"
 _TABLES_AND_PAGE = ("metrics.csv", "summary.csv", "summary.md", "comparisons.csv", "report.html")
 
@@ -36,25 +37,37 @@ def evaluate(
     names: Sequence[str] = (),
     atlas: Path | None = None,
     progress: Callable[[str, float], None] = no_progress,
+    overwrite: bool = False,
 ) -> tuple[Evaluation, str]:
     """Write `output`, whole or not at all. Returns the evaluation and its summary in Markdown."""
     cases, omissions = ([], []) if truth is None else tried(*list_cohorts([truth]))
-    sources = find_sources(folders, names, cases)
-    check_output_folder(output)
-    if (output / RESULT).exists() or any(output.exists() and output.samefile(folder) for folder in folders):
+    notes: list[str] = []
+    sources = find_sources(folders, names, cases, notes.append)
+    is_source = any(output.exists() and output.samefile(folder) for folder in folders)
+    if is_source or is_result(output) or is_cohorts_output(output):
         raise InputError(
             f"{output} holds registrations, whose report and summary would be replaced. Choose another."
         )
-    refuse_overwriting([truth] if truth else [], [output / name for name in _TABLES_AND_PAGE])
-    stale = _earlier_files(output)
+    inputs = [
+        *filter(None, [truth]),
+        *(path for case in cases for path in (case.image, *case.files.values())),
+    ]
+    own = Output(output, "evaluation", overwrite, inputs)
+    own.check_replacing(_file_names(_file_stems(sources).values()))
     evaluation = Evaluation(sources, cases, atlas)
-    evaluation.notes += [f"Left out of the truth: {one.id}. {one.reason}" for one in omissions]
+    evaluation.notes += [*notes, *(f"Left out of the truth: {one.id}. {one.reason}" for one in omissions)]
     evaluation.run(progress)
 
     progress("statistics and figures", 1.0)
-    with whole_folder(output, marker=MANIFEST, stale=stale) as partial:
+    with own.replacing(MANIFEST) as partial:
         text = _write(evaluation, partial)
     return evaluation, text
+
+
+def _file_names(stems: Collection[str]) -> list[str]:
+    maps = (f"maps/{name}_{stem}.nii.gz" for name in (*MAP_FILES.values(), "coverage") for stem in stems)
+    figures = (f"figures/{name}.{kind}" for name in figure_names(stems) for kind in ("png", "svg"))
+    return [MANIFEST, *_TABLES_AND_PAGE, *maps, *figures]
 
 
 def _write(evaluation: Evaluation, folder: Path) -> str:
@@ -141,22 +154,3 @@ def _without_nan(records: list[summary.Record]) -> list[summary.Record]:
         {key: value for key, value in record.items() if not (isinstance(value, float) and math.isnan(value))}
         for record in records
     ]
-
-
-def _earlier_files(output: Path) -> list[str]:
-    """What an earlier evaluation wrote here. It goes, so that no figure outlives its table."""
-    try:
-        manifest = json.loads((output / MANIFEST).read_text(encoding="utf-8"))
-        is_newer, listed = manifest["format_version"] > FORMAT_VERSION, set(manifest["files"])
-    except (OSError, ValueError, KeyError, TypeError):
-        if taken := [name for name in _TABLES_AND_PAGE if (output / name).exists()]:
-            raise InputError(
-                f"{output / taken[0]} is no earlier evaluation's, and would be replaced."
-            ) from None
-        return []
-    if is_newer:
-        raise InputError(f"{output} holds an evaluation by a newer clinmorph. Choose another output.")
-    present = (
-        path.relative_to(output).as_posix() for pattern in ("*", "*/*") for path in output.glob(pattern)
-    )
-    return [name for name in present if name in listed]

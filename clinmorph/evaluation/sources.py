@@ -14,8 +14,8 @@ from clinmorph.io.cohorts import Case
 from clinmorph.io.formats import image_stem
 from clinmorph.io.images import read_image
 from clinmorph.io.tables import read_table
-from clinmorph.results.folder import RESULT, read_result
-from clinmorph.runtime.input_warnings import ignore
+from clinmorph.results.folder import RESULT, is_result, read_result
+from clinmorph.runtime.input_warnings import Warn, ignore
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Source:
 Sources = dict[str, dict[str, Source]]  # by method, then by id
 
 
-def find_sources(folders: Sequence[Path], names: Sequence[str], cases: Sequence[Case]) -> Sources:
+def find_sources(folders: Sequence[Path], names: Sequence[str], cases: Sequence[Case], note: Warn) -> Sources:
     """Each folder is a method. Folders of one scan each, made by the same method, are joined."""
     if names and len(names) != len(folders):
         raise InputError(
@@ -40,7 +40,7 @@ def find_sources(folders: Sequence[Path], names: Sequence[str], cases: Sequence[
     for folder, count in Counter(folders).items():
         if count > 1:
             raise InputError(f"{folder} is given twice.")
-    found = [_read_folder(folder, cases) for folder in folders]
+    found = [_read_folder(folder, cases, note) for folder in folders]
     if not names:
         names = _default_names(folders, found)
     sources: Sources = {}
@@ -53,13 +53,13 @@ def find_sources(folders: Sequence[Path], names: Sequence[str], cases: Sequence[
     return sources
 
 
-def _read_folder(folder: Path, cases: Sequence[Case]) -> dict[str, Source]:
+def _read_folder(folder: Path, cases: Sequence[Case], note: Warn) -> dict[str, Source]:
     if not folder.is_dir():
         raise InputError(
             f"{folder} is not a result folder." if folder.exists() else f"{folder} does not exist."
         )
     ids = _ids_by_alias(cases)
-    if (folder / RESULT).is_file():
+    if is_result(folder):
         return {_id_of_lone_result(folder, cases, ids): Source(folder)}
 
     found: list[tuple[str, Source]] = []
@@ -67,16 +67,23 @@ def _read_folder(folder: Path, cases: Sequence[Case]) -> dict[str, Source]:
     if (folder / "summary.csv").is_file():
         with suppress(InputError):  # another tool's file of that name
             rows = read_table(folder / "summary.csv", ["id", "status"]).rows
-            listed = {row["id"]: row["status"] for row in rows if row["status"] != "omitted"}
+            listed = {row["id"]: row["status"] for row in rows}
     listed_by_folder = {Case(name, folder).folder_name: name for name in listed}
+    unlisted = []
     for child in sorted(folder.iterdir()):
         if child.name.startswith(".") or not child.is_dir():
             continue
         name = listed_by_folder.get(child.name, unquote(child.name))
-        if (child / RESULT).is_file():
+        if not is_result(child):
+            transforms = {} if name in listed else transform_files(child)
+            found += [(name, Source(transforms=files)) for files in transforms.values()]
+        # A folder also stays when its scan leaves the cohort, or cannot be registered again.
+        elif not listed or listed.get(name) == read_result(child)["quality"]["status"]:
             found.append((name, Source(child)))
-        elif name not in listed:
-            found += [(name, Source(transforms=files)) for files in transform_files(child).values()]
+        elif listed.get(name, "unlisted") == "unlisted":
+            unlisted.append(name)
+    if unlisted:
+        note(f"Not scored, as they are unlisted in the summary of {folder.name}: {some(unlisted)}.")
     loose = transform_files(folder)
     for prefix, files in loose.items():
         is_lone = len(loose) == 1 and not found and prefix not in ids
@@ -86,7 +93,7 @@ def _read_folder(folder: Path, cases: Sequence[Case]) -> dict[str, Source]:
     found += [
         (name, Source(status="failed" if status == "failed" else "missing"))
         for name, status in listed.items()
-        if name not in finished
+        if name not in finished and status not in ("omitted", "unlisted")
     ]
     if not found:
         raise InputError(
@@ -103,6 +110,10 @@ def _read_folder(folder: Path, cases: Sequence[Case]) -> dict[str, Source]:
                 f"List the id {name!r} and its image in a table, and give that with --truth."
             )
     return by_id
+
+
+def some(ids: list[str]) -> str:
+    return ", ".join(ids[:8]) + (f" and {len(ids) - 8} more" if len(ids) > 8 else "")
 
 
 def _ids_by_alias(cases: Sequence[Case]) -> dict[str, str]:
@@ -130,7 +141,7 @@ def _id_of_lone_result(folder: Path, cases: Sequence[Case], ids: dict[str, str])
 
 def _default_names(folders: list[Path], found: list[dict[str, Source]]) -> list[str]:
     """The shortest ends of the paths that differ; for lone results of different scans, their methods."""
-    if all((folder / RESULT).is_file() for folder in folders):
+    if all(is_result(folder) for folder in folders):
         results = [read_result(folder) for folder in folders]
         methods = [f"{r['method']}{' refined' * bool(r.get('settings', {}).get('refine'))}" for r in results]
         if len({(method, *by_id) for method, by_id in zip(methods, found, strict=True)}) == len(folders):

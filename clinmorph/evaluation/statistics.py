@@ -5,8 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import stats
 
-BOOTSTRAP_SAMPLES = 10_000
-
 
 def describe(values: Sequence[float]) -> dict[str, float]:
     """`mad` is the median absolute deviation, unscaled."""
@@ -52,15 +50,8 @@ def holm(p_values: Sequence[float]) -> list[float]:
 
 
 def _interval(values: np.ndarray) -> dict[str, float]:
-    """The seeded 95% percentile bootstrap interval of the mean, drawn in batches to bound the memory."""
-    low = high = np.nan
-    if len(values) > 1:
-        low, high = stats.bootstrap(
-            (values,),
-            np.mean,
-            n_resamples=BOOTSTRAP_SAMPLES,
-            batch=max(1, 200_000 // len(values)),
-            method="percentile",
-            random_state=0,
-        ).confidence_interval
-    return {"ci95_low": float(low), "ci95_high": float(high)}
+    """The mean's 95% interval by Student's t. A bootstrap's is too narrow for a few scans."""
+    if len(values) < 2:
+        return {"ci95_low": np.nan, "ci95_high": np.nan}
+    margin = stats.t.ppf(0.975, len(values) - 1) * stats.sem(values)
+    return {"ci95_low": float(values.mean() - margin), "ci95_high": float(values.mean() + margin)}

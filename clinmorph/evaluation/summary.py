@@ -138,6 +138,10 @@ def markdown(evaluation: Evaluation, records: list[Record]) -> str:
         rows.append(
             [measure.title, *(with_spread(cell["mean"], cell["sd"], measure.style) for cell in found)]
         )
+    if any(tally[m]["failed"] or tally[m]["missing"] for m in methods):  # or failing would raise a mean
+        strict = dice_with_failures_as_zero(evaluation)
+        cells_strict = [number(strict.get(method, math.nan), ".3f") for method in methods]
+        rows += [["Dice, with no result as 0", *cells_strict]] if strict else []
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in rows]
     reasons = [

@@ -29,6 +29,9 @@ def earlier_files(folder: Path, kind: str) -> dict[str, bool]:
                 return _of_result(folder)
             case "cohort" if (folder / _LOCK).exists():
                 return _of_cohort(folder)
+            case "demo" if all(_of_result(folder).values()):
+                age_s = _date(folder / "demo_scan.nii.gz") - _date(folder / "result.json")
+                return {"demo_scan.nii.gz": 0 <= age_s < _LONGEST_PAUSE_S}
             case "bids":
                 return _of_bids(folder, owner)
             case "evaluation":

@@ -53,12 +53,14 @@ class Output:
         kind: a name such as `result` or `bundle`. Kinds may share a folder, but never a file.
         overwrite: the user's leave to replace any file that is in the way, unless it is an input.
         inputs: what the command reads.
+        spare: files that may go though they were changed, since the caller knows of another copy.
     """
 
     folder: Path
     kind: str
     overwrite: bool = False
     inputs: Sequence[str | os.PathLike[str]] = ()
+    spare: Sequence[str] = ()
 
     @property
     def names(self) -> list[str]:
@@ -84,7 +86,7 @@ class Output:
         return changed
 
     @contextmanager
-    def replacing(self, marker: str) -> Iterator[Path]:
+    def replacing(self, marker: str = "") -> Iterator[Path]:
         """Yield a scratch folder, whose files take the place of all earlier ones if the block succeeds.
 
         Until then the earlier ones stay whole. `marker`, the file that says "finished", goes first and
@@ -147,8 +149,8 @@ class Output:
         refuse_overwriting(self.inputs, paths.values())
         if folders := [path for path in paths.values() if path.is_dir()]:
             raise InputError(f"{folders[0]} is a folder, where the output has a file. Move or rename it.")
-        foreign = [] if self.overwrite else [n for n in paths if self._is_foreign(n, listed, trust_dates)]
-        if foreign:
+        guarded = [] if self.overwrite else [name for name in paths if name not in self.spare]
+        if foreign := [name for name in guarded if self._is_foreign(name, listed, trust_dates)]:
             named = ", ".join(str(paths[name]) for name in foreign[:_MOST_NAMED])
             more = f" and {len(foreign) - _MOST_NAMED} more" if len(foreign) > _MOST_NAMED else ""
             it = "it" if len(foreign) == 1 else "them"
@@ -170,7 +172,9 @@ class Output:
             return False
         if not any(one.startswith(f"{status.st_size}:") for one in known):
             return True
-        if trust_dates and max(status.st_mtime_ns, status.st_ctime_ns) < self._list.stat().st_mtime_ns:
+        # No program can set the change time back, but making a hard link sets it too.
+        touched_ns = max(status.st_mtime_ns, status.st_ctime_ns if status.st_nlink == 1 else 0)
+        if trust_dates and touched_ns < self._list.stat().st_mtime_ns:
             return False
         return _fingerprint(path) not in known
 
@@ -201,6 +205,9 @@ class Output:
             name: [_fingerprint(self.folder / name) if one == _BY_DATE else one for one in known]
             for name, known in listed.items()
         }
+        if not files:
+            self._list.unlink(missing_ok=True)
+            return
         with whole_file(self._list) as partial:
             partial.write_text(
                 json.dumps({"format_version": FORMAT_VERSION, "files": files}, indent=1) + "\n"

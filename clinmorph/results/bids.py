@@ -5,9 +5,10 @@ import os
 import re
 import shutil
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,19 +17,16 @@ from clinmorph.atlas.spaces import is_shipped_image
 from clinmorph.errors import InputError
 from clinmorph.io.atomic import whole_file
 from clinmorph.io.formats import image_stem
+from clinmorph.io.ownership import Output
 from clinmorph.io.tables import read_table, write_rows
 from clinmorph.results.folder import BRAIN_MASK, REGIONS, files_in, read_result
 
-FORMAT_VERSION = 1
 DESCRIPTION = "dataset_description.json"
-_LISTS = ".clinmorph-bids"  # for each result, by its owner's name, the files that came from it
-_OUR_FILE = re.compile(r"sub-[a-zA-Z0-9+]+/(ses-[a-zA-Z0-9+]+/)?anat/sub-[\w+.-]+")
 _ENTITY = re.compile(r"([a-z]+)-([a-zA-Z0-9+]+)")
 _ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "run", "echo", "flip", "inv", "mt", "part", "chunk")
 _SUFFIXES = ("FLAIR", "T1w", "T2w", "PDw", "T2starw", "UNIT1", "PDT2", "inplaneT1", "inplaneT2", "dwi", "ADC")
 _CONTRASTS = {name.lower(): name for name in _SUFFIXES} | {"t1": "T1w", "t2": "T2w", "pd": "PDw"}
 _UNKNOWN_CONTRAST = "scan"
-_BEFORE_BIDS: dict[str, Any] = {"spaces": (), "parcellations": {}, "sequences": {}}  # an older result's keys
 
 
 @dataclass(frozen=True)
@@ -56,7 +54,7 @@ class Name:
         return f".{Path(self.prefix).name}_{self.contrast}"
 
 
-def name_of(scan_id: str, file_names: Mapping[str, str]) -> Name:
+def name_of(scan_id: str, paths: Mapping[str, Path]) -> Name:
     """An id that is no BIDS name becomes the subject's label, less all but its letters and digits."""
     entities = {match[1]: match[2] for part in scan_id.split("_") if (match := _ENTITY.fullmatch(part))}
     if not scan_id.startswith("sub-") or "sub" not in entities:
@@ -65,17 +63,17 @@ def name_of(scan_id: str, file_names: Mapping[str, str]) -> Name:
         raise InputError(
             f"{scan_id!r} cannot name a BIDS subject, which needs a letter from a to z or a digit."
         )
-    found = {role: _contrast(image_stem(Path(name))) for role, name in file_names.items()}
-    found["scan"] = found.get("scan") or _contrast(scan_id)
+    found = {role: _contrast(image_stem(path)) for role, path in paths.items() if role.startswith("with")}
+    found["scan"] = _contrast(_scan_stem(paths)) or _contrast(scan_id)
     return Name(entities, {role: contrast for role, contrast in found.items() if contrast})
 
 
-def name_of_one(folder: Path, file_names: Mapping[str, str]) -> Name:
+def name_of_one(folder: Path, paths: Mapping[str, Path]) -> Name:
     """Other file names than BIDS's may hold the patient's, so the output folder then names the subject."""
-    stem = image_stem(Path(file_names.get("scan", "scan")))
+    stem = _scan_stem(paths)
     if re.match(r"sub-[a-zA-Z0-9]+_", stem):
-        return name_of(stem, file_names)
-    return name_of(_label(folder.resolve().name.removeprefix("sub-")) or "1", file_names)
+        return name_of(stem, paths)
+    return name_of(_label(folder.resolve().name.removeprefix("sub-")) or "1", paths)
 
 
 def told_apart(names: Mapping[str, Name]) -> dict[str, Name]:
@@ -97,64 +95,58 @@ def told_apart(names: Mapping[str, Name]) -> dict[str, Name]:
     return distinct
 
 
+def is_our_data_set(root: Path) -> bool:
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        return bool(json.loads((root / DESCRIPTION).read_bytes())["GeneratedBy"][0]["Name"] == "clinmorph")
+    return False
+
+
 def check_root(root: Path) -> None:
     """Refuse to write into a data set that is someone else's, such as the raw one."""
-    if not (root / DESCRIPTION).exists():
-        return
-    with suppress(OSError, ValueError, LookupError, TypeError):
-        if json.loads((root / DESCRIPTION).read_bytes())["GeneratedBy"][0]["Name"] == "clinmorph":
-            return
-    raise InputError(
-        f"{root} is a BIDS data set that clinmorph did not write. "
-        f"Choose another output, such as {root / 'derivatives' / 'clinmorph'}."
-    )
-
-
-def check_free(root: Path, name: Name, owner: str | None = None) -> None:
-    """Refuse to replace another scan's files: a T1's brain mask has the name of the FLAIR's."""
-    taken = next(root.glob(f"{name.prefix}_from-*_xfm.*"), None)
-    if taken and not _list_of(root, owner or name.owner).exists():
+    if os.path.lexists(root / DESCRIPTION) and not is_our_data_set(root):
         raise InputError(
-            f"{taken} belongs to another scan. Register one subject's scans in one command, "
-            "or choose another output."
+            f"{root} is a BIDS data set that clinmorph did not write. "
+            f"Choose another output, such as {root / 'derivatives' / 'clinmorph'}."
         )
 
 
-def export(root: Path, owner: str, folder: Path, name: Name) -> None:
-    """Add the result in `folder` to the data set, once `owner`'s earlier files are withdrawn."""
-    check_free(root, name, owner)
-    files = {f"{name.prefix}_{ending}": content for ending, content in _contents(folder, name)}
-    if not (root / DESCRIPTION).exists():
-        description = {"Name": "clinmorph", "BIDSVersion": "1.10.0", "DatasetType": "derivative"}
-        _put(
-            root / DESCRIPTION, description | {"GeneratedBy": [{"Name": "clinmorph", "Version": __version__}]}
-        )
-    # The list comes first, so that a killed run leaves no file that the next one takes for another's.
-    _put(_list_of(root, owner), {"format_version": FORMAT_VERSION, "files": list(files)})
-    for file, content in files.items():
-        _put(root / file, content)
+def file_names(result: dict[str, Any], name: Name) -> list[str]:
+    """What `Export.write` gives, from a result.json or the part of it that is known beforehand."""
+    return [file for file, _ in _contents(Path(), result, name)]
 
 
-def withdraw(root: Path, owner: str) -> None:
-    """Remove what was exported for `owner`."""
-    path = _list_of(root, owner)
-    try:
-        listed = json.loads(path.read_bytes())
-        version, files = listed["format_version"], list(filter(_OUR_FILE.fullmatch, listed["files"]))
-    except (OSError, ValueError, KeyError, TypeError):
-        return
-    if version > FORMAT_VERSION:
-        raise InputError(f"{path} has format {version}, which needs a newer clinmorph.")
-    for file in files:
-        (root / file).unlink(missing_ok=True)
-    for parent in Path(files[0]).parents[:-1] if files else ():
-        with suppress(OSError):  # it holds more
-            (root / parent).rmdir()
-    path.unlink()
+@dataclass(frozen=True)
+class Export:
+    """The files in the data set at `root` that come from the result in `folder`."""
+
+    root: Path
+    owner: str
+    folder: Path
+    overwrite: bool = False
+
+    @property
+    def output(self) -> Output:
+        """A file that was edited through its hard link may go, as the edit stays in the result."""
+        output = Output(self.root, f"bids/{self.owner}", self.overwrite)
+        if not (changed := output.changed()):
+            return output
+        kept = [path.lstat() for name in files_in(self.folder) if (path := self.folder / name).exists()]
+        links = [n for n in changed if any(os.path.samestat((self.root / n).lstat(), one) for one in kept)]
+        return replace(output, spare=links)
+
+    def write(self, name: Name) -> None:
+        if not (self.root / DESCRIPTION).exists():  # it is never replaced, as users add to it
+            description = {"Name": "clinmorph", "BIDSVersion": "1.10.0", "DatasetType": "derivative"}
+            made_by = {"GeneratedBy": [{"Name": "clinmorph", "Version": __version__}]}
+            _write_json(description | made_by, self.root / DESCRIPTION)
+        with self.output.replacing() as scratch:
+            for file, write in _contents(self.folder, read_result(self.folder), name):
+                (scratch / file).parent.mkdir(parents=True, exist_ok=True)
+                write(scratch / file)
 
 
-def _list_of(root: Path, owner: str) -> Path:
-    return root / _LISTS / f"{owner}.json"
+def _scan_stem(paths: Mapping[str, Path]) -> str:
+    return image_stem(paths.get("image") or paths.get("scan") or Path("scan"))
 
 
 def _label(text: str) -> str:
@@ -166,26 +158,28 @@ def _contrast(stem: str) -> str | None:
     return next((_CONTRASTS[word] for word in words if word in _CONTRASTS), None)
 
 
-def _contents(folder: Path, name: Name) -> Iterator[tuple[str, Any]]:
-    """Each file's name after the prefix, with a file to copy, a sidecar's values or a table's rows."""
-    result = _BEFORE_BIDS | read_result(folder)
-    files = [file for file in files_in(folder) if (folder / file).exists()]
-    notes = {"Quality": result["quality"]["status"], "QualityReasons": result["quality"]["reasons"]}
-    notes["Warnings"] = result["warnings"]
+def _contents(
+    folder: Path, result: dict[str, Any], name: Name
+) -> Iterator[tuple[str, Callable[[Path], None]]]:
+    """Each file's name, and the function that writes it."""
+    quality = result.get("quality", {})
+    notes = {"Quality": quality.get("status"), "QualityReasons": quality.get("reasons")}
+    notes["Warnings"] = result.get("warnings")
     for file, ending, sidecar in _renamed(result, name):
-        if file in files:
-            yield ending + file[file.rindex(".nii.gz" if file.endswith(".gz") else ".") :], folder / file
+        if file in result["files"]:
+            extension = file[file.rindex(".nii.gz" if file.endswith(".gz") else ".") :]
+            yield f"{name.prefix}_{ending}{extension}", partial(_link, folder / file)
             if sidecar is not None:
-                yield f"{ending}.json", sidecar | notes
-    if REGIONS in files:
-        table = read_table(folder / REGIONS, ["parcellation", "label", "name"])
-        yield "regions.tsv", [table.headers, *([cell or "n/a" for cell in row] for row in table.cells)]
+                yield f"{name.prefix}_{ending}.json", partial(_write_json, sidecar | notes)
+    if REGIONS in result["files"]:
+        yield f"{name.prefix}_regions.tsv", partial(_write_regions, folder)
         for parcellation, label in _segmentations(result).items():
-            rows = (row for row in table.rows if row["parcellation"] == parcellation and row["label"] != "0")
-            names = [[row["label"], row["name"]] for row in rows]
-            yield f"seg-{label}_dseg.tsv", [["index", "name"], *names]
-    if label_names := result["atlas"].get("label_names"):
-        yield "dseg.tsv", [["index", "name"], *label_names.items()]
+            yield f"{name.prefix}_seg-{label}_dseg.tsv", partial(_write_region_names, folder, parcellation)
+    if label_names := result["atlas"]["label_names"]:
+        yield (
+            f"{name.prefix}_dseg.tsv",
+            lambda to: write_rows(to, ["index", "name"], label_names.items(), "\t"),
+        )
 
 
 def _segmentations(result: dict[str, Any]) -> dict[str, str]:
@@ -220,15 +214,24 @@ def _renamed(result: dict[str, Any], name: Name) -> Iterator[tuple[str, str, dic
             yield f"{sequence}_in_{space}.nii.gz", f"space-{label}_desc-{description}_{contrast}", image
 
 
-def _put(path: Path, content: Path | dict[str, Any] | list[Any]) -> None:
-    if isinstance(content, list):
-        write_rows(path, content[0], content[1:], "\t")
-        return
-    with whole_file(path) as partial:
-        if isinstance(content, dict):
-            partial.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
-            return
-        try:
-            os.link(content, partial)
-        except OSError:  # not every file system has hard links
-            shutil.copyfile(content, partial)
+def _write_json(values: dict[str, Any], path: Path) -> None:
+    with whole_file(path) as scratch:
+        scratch.write_text(json.dumps(values, indent=1) + "\n", encoding="utf-8")
+
+
+def _write_regions(folder: Path, path: Path) -> None:
+    table = read_table(folder / REGIONS, ["parcellation", "label", "name"])
+    write_rows(path, table.headers, ([cell or "n/a" for cell in row] for row in table.cells), "\t")
+
+
+def _write_region_names(folder: Path, parcellation: str, path: Path) -> None:
+    rows = read_table(folder / REGIONS, ["parcellation", "label", "name"]).rows
+    own = (row for row in rows if row["parcellation"] == parcellation and row["label"] != "0")
+    write_rows(path, ["index", "name"], ([row["label"], row["name"]] for row in own), "\t")
+
+
+def _link(source: Path, path: Path) -> None:
+    try:
+        os.link(source.resolve(), path)
+    except OSError:  # not every file system has hard links
+        shutil.copyfile(source, path)

@@ -5,46 +5,57 @@ from pathlib import Path
 from typing import Any
 
 from clinmorph.errors import InputError
+from clinmorph.io.earlier_outputs import FIRST_RESULT_FILES as FILES
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RESULT = "result.json"
 REGIONS = "regions.csv"
 BRAIN_MASK = "brain_mask.nii.gz"
-# Any others are listed in the folder's own result.json. The first release's has no such list.
-FILES = (
-    "labels.nii.gz",
-    "atlas_in_scan.nii.gz",
-    "scan_in_atlas.nii.gz",
-    "confidence.nii.gz",
-    "lesions_in_atlas.nii.gz",
-    "to_atlas.nii.gz",
-    "to_scan.nii.gz",
-    "report.html",
-    RESULT,
-)
+RECORD = "made_from.json"  # in a cohort
+# A result holds a copy of any target that does not ship, since its path may name a patient.
+TARGET_FILES = {
+    "image": "target.nii.gz",
+    "labels": "target_labels.nii.gz",
+    "tissues": "target_tissues.nii.gz",
+}
 
 
 def files_in(folder: Path) -> list[str]:
-    """The names that belong to the result in a folder, finished or not. Any other file is the user's."""
+    """The names that belong to the result in a folder. Any other file is the user's."""
+    return read_result(folder).get("files", []) if is_result(folder) else []
+
+
+def is_result(folder: Path) -> bool:
+    """Other programs write a result.json too."""
     try:
-        listed = json.loads((folder / RESULT).read_bytes())["files"]
-        plain = [name for name in listed if name == Path(name).name and not name.startswith(".")]
-    except (OSError, ValueError, KeyError, TypeError):
-        plain = []
-    return list(dict.fromkeys([*FILES, *filter(None, plain)]))
+        return {"format_version", "atlas"} <= json.loads((folder / RESULT).read_bytes()).keys()
+    except (OSError, ValueError, AttributeError):
+        return False
 
 
 def read_result(folder: Path) -> dict[str, Any]:
-    """The content of a finished folder's result.json."""
+    """A finished folder's result.json in today's format, with the whole paths of the target's files."""
     try:
-        result: dict[str, Any] = json.loads((folder / RESULT).read_text(encoding="utf-8"))
-        is_newer = result["format_version"] > FORMAT_VERSION
-    except (OSError, ValueError, KeyError, TypeError) as error:
+        result: dict[str, Any] = json.loads((folder / RESULT).read_bytes())
+        version = result["format_version"]
+        if version <= FORMAT_VERSION:
+            result = _from_version_1(result, folder) if version == 1 else result
+            paths = {role: str(folder / name) for role in TARGET_FILES if (name := result["atlas"].get(role))}
+            return result | {"atlas": result["atlas"] | paths}
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(
             f"{folder} is not one scan's finished result: it has no readable {RESULT}."
         ) from error
-    if is_newer:
-        raise InputError(
-            f"{folder} has result format {result['format_version']}: it needs a newer clinmorph."
-        )
-    return result
+    raise InputError(f"{folder} has result format {version}: it needs a newer clinmorph.")
+
+
+def _from_version_1(result: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """It names its target by the user's own paths, and at first it had fewer keys."""
+    atlas = {"labels": None, "tissues": None, "label_names": {}} | result["atlas"]
+    image = Path(atlas["image"] or "")
+    if image.name == "image.nii.gz" and atlas["labels"] == str(image.with_name("labels.nii.gz")):
+        tissues = image.with_name("probabilities.nii.gz")
+        atlas["tissues"] = str(tissues) if tissues.exists() else None
+    added = {"spaces": [], "parcellations": {}, "sequences": {}, "brain_ml": None, "intracranial_ml": None}
+    added["files"] = [name for name in FILES if (folder / name).exists()]
+    return added | result | {"atlas": atlas}

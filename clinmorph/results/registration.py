@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -46,14 +47,15 @@ class Registration:
         verdict = " ".join([f"{self.quality.status}.", *self.quality.reasons])
         return f"<Registration of a {shape} scan to the {self.atlas.noun} by {self.method}: {verdict}>"
 
-    def save(self, folder: str | os.PathLike[str], *, bids: bool = False) -> None:
-        """Write the result folder, whole or not at all. Other files in it are left alone.
+    def save(self, folder: str | os.PathLike[str], *, bids: bool = False, overwrite: bool = False) -> None:
+        """Write the result folder, whole or not at all. It replaces an earlier result that is unchanged.
 
         With `bids`, the folder is also a BIDS derivatives data set, unless the registration has failed.
+        Any other file in the way raises InputError, unless `overwrite` is set.
         """
         from clinmorph.results.saving import save  # a caller who never saves needs no templates
 
-        save(self, folder, bids)
+        save(self, Path(folder), bids, overwrite)
 
     @property
     def scan(self) -> Scan:

@@ -1,27 +1,32 @@
 """Write a result's folder."""
 
 import json
-import os
 import platform
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from clinmorph._version import __version__
-from clinmorph.atlas import Atlas
-from clinmorph.geometry import Grid, Mapping
-from clinmorph.io import write_image
-from clinmorph.io.atomic import refuse_overwriting, whole_folder
+from clinmorph.atlas import Atlas, Target
+from clinmorph.atlas.model import IMAGE_FILES, SHIPPED_FOLDER
+from clinmorph.atlas.spaces import is_shipped_atlas
+from clinmorph.errors import InputError
+from clinmorph.geometry import Grid
+from clinmorph.io import Input, write_image
+from clinmorph.io.cohorts.listing import is_cohorts_output
 from clinmorph.io.formats import files_of
 from clinmorph.io.nifti import standard_header
+from clinmorph.io.ownership import Output
 from clinmorph.io.transforms import write_field, write_matrix
+from clinmorph.plan import Plan
 from clinmorph.results import bids as derivatives
-from clinmorph.results.folder import FORMAT_VERSION, REGIONS, RESULT, files_in
+from clinmorph.results.folder import FORMAT_VERSION, RECORD, REGIONS, RESULT, TARGET_FILES
 from clinmorph.results.regions import write_regions
 from clinmorph.results.registration import Registration
 from clinmorph.results.report import write_report
@@ -34,103 +39,171 @@ _PLANE_FIELD_PIXELS = 2_500_000
 _LIBRARIES = ("numpy", "numba", "nibabel", "onnxruntime", "torch")
 
 # Computes a file's content, and returns its writer and that writer's arguments after the path.
-_Output = Callable[[], tuple[Any, ...]]
+_Output = Callable[[Registration], tuple[Any, ...]]
 
 
-def save(result: Registration, folder: str | os.PathLike[str], bids: bool) -> None:
-    folder, stale, outputs = Path(folder), files_in(Path(folder)), _outputs(result)
-    refuse_overwriting(_input_files(result), [folder / file for file in (*stale, *outputs)])
-    # They tell BIDS the subject and the contrasts, and reach no other output.
-    images = {role: one for role, one in result.visit.inputs.items() if role in ("scan", *result.sequences)}
-    name = derivatives.name_of_one(folder, {role: Path(one.name).name for role, one in images.items()})
+def check_saving(folder: Path, plan: Plan, inputs: dict[str, Input], bids: bool, overwrite: bool) -> None:
+    """Refuse a folder in which `save` would lose something. It can be asked before the work."""
+    if is_cohorts_output(folder):
+        raise InputError(f"{folder} holds a cohort. Give one scan a folder of its own.")
+    if (folder / RECORD).exists() and is_cohorts_output(folder.absolute().parent) and not overwrite:
+        raise InputError(f"{folder} belongs to a cohort, whose tables tell of it. Choose another output.")
+    layout, name = layout_of(plan, inputs), _bids_name(folder, inputs)
+    Output(folder, "result", overwrite, files_read(plan, inputs.values())).check_replacing(layout["files"])
     if bids:
         derivatives.check_root(folder)
-        derivatives.check_free(folder, name)
-    with whole_folder(folder, marker=RESULT, stale=stale) as partial:
-        _write(result, partial, outputs)
-        derivatives.withdraw(folder, name.owner)
+    export = derivatives.Export(folder, name.owner, folder, overwrite)
+    export.output.check_replacing(derivatives.file_names(layout, name) if bids else ())
+
+
+def save(result: Registration, folder: Path, bids: bool, overwrite: bool) -> None:
+    check_saving(folder, result.plan, result.visit.inputs, bids, overwrite)
+    name = _bids_name(folder, result.visit.inputs)
+    export = derivatives.Export(folder, name.owner, folder, overwrite)
+    with Output(folder, "result", overwrite).replacing(marker=RESULT) as scratch:
+        write_result(result, scratch)
+        export.output.remove()
     if bids and result.quality.status != "failed":
-        derivatives.export(folder, name.owner, folder, name)
+        export.write(name)
 
 
-def _input_files(result: Registration) -> list[Path]:
-    images = [*result.visit.inputs.values(), *result.plan.target_inputs.values()]
-    paths = [
-        *(one.path for one in images if one.path),
-        *(f for one in result.plan.parcellations for f in one.files),
-    ]
-    return [file for path in paths for file in files_of(path)]
+def files_read(plan: Plan, inputs: Iterable[Input]) -> list[Path]:
+    paths = [*(one.path for one in (*inputs, *plan.target_inputs.values())), plan.target.labels_path]
+    tables = [file for one in plan.parcellations for file in one.files]
+    return [*(file for path in filter(None, paths) for file in files_of(path)), *tables]
 
 
-def _outputs(result: Registration) -> dict[str, _Output]:
+def layout_of(plan: Plan, roles: Collection[str]) -> dict[str, Any]:
+    """The part of result.json that tells which files a scan will get. `roles` are those of its inputs."""
+    sequences = [role for role in roles if role.startswith("with")]
+    return _layout(
+        plan, sequences, _outputs(plan, sequences, "lesions" in roles, is_drawn_elsewhere=bool(sequences))
+    )
+
+
+def _layout(plan: Plan, sequences: Iterable[str], outputs: Iterable[str]) -> dict[str, Any]:
+    return {
+        "atlas": _target_files(plan.target) | {"label_names": plan.target.label_names},
+        "spaces": plan.spaces,
+        "parcellations": {one.name: one.space.name for one in plan.parcellations},
+        "sequences": list(sequences),
+        "files": sorted([*outputs, "report.html", RESULT]),
+    }
+
+
+def _target_files(target: Target) -> dict[str, str | None]:
+    """The shipped atlas's own files, or else the names of the copies in the result."""
+    is_atlas = isinstance(target, Atlas)
+    files = {
+        role: name if getattr(target, role, None) is not None else None for role, name in TARGET_FILES.items()
+    }
+    if is_atlas and target.image_path == SHIPPED_FOLDER / "image.nii.gz":
+        return {role: str(SHIPPED_FOLDER / name) for role, name in zip(files, IMAGE_FILES, strict=True)}
+    # A copy of its image keeps the links to the standard spaces, whatever its labels.
+    return files | ({"image": str(SHIPPED_FOLDER / "image.nii.gz")} if is_shipped_atlas(target) else {})
+
+
+def _bids_name(folder: Path, inputs: dict[str, Input]) -> derivatives.Name:
+    """The files' names tell BIDS the subject and the contrasts, and reach no other output."""
+    return derivatives.name_of_one(folder, {role: Path(one.name) for role, one in inputs.items()})
+
+
+def _outputs(
+    plan: Plan, sequences: Iterable[str], has_lesions: bool, is_drawn_elsewhere: bool
+) -> dict[str, _Output]:
     """Every file but the report and the manifest, the slowest first. Nothing is computed yet."""
     outputs: dict[str, _Output] = {}
+    target = plan.target
 
     def image(name: str, space: str, compute: Callable[..., Any], *arguments: str) -> None:
-        grid = result.grid_of(space)
-        owner = {"scan": result.scan, "atlas": result.atlas.image}.get(space)
-        header = standard_header(grid) if owner is None else owner.header
-        outputs[f"{name}.nii.gz"] = lambda: (write_image, compute(*arguments), grid, header)
+        outputs[f"{name}.nii.gz"] = lambda result: (
+            write_image,
+            compute(result, *arguments),
+            *_place(result, space),
+        )
 
-    def field(name: str, mapping: Mapping, grid: Grid) -> None:
-        outputs[f"{name}.nii.gz"] = lambda: (write_field, mapping, grid)
-
-    def matrix(name: str, mapping: Mapping) -> None:
-        outputs[f"{name}.txt"] = lambda: (write_matrix, mapping)
-
-    # The scan's fields reach past it to the whole brain, as ITK moves no point outside a field.
-    has_brain = isinstance(result.atlas, Atlas)
-    brain_mm = result.mapping.inverse()(views_of(result.atlas).outline_mm) if has_brain else None
-    for space in ("atlas", *result.plan.spaces):
-        mapping, back = result.mapping_to(space), "to_scan" if space == "atlas" else f"from_{space}"
-        field(f"to_{space}", mapping.inverse(), _field_grid(result.grid_of(space)))
-        field(back, mapping, _field_grid(result.scan.grid, brain_mm))
-    for space in result.plan.spaces:
-        image(f"scan_in_{space}", space, result.scan_in, space)
-        if result.lesions is not None:
-            image(f"lesions_in_{space}", space, result.lesions_in, space)
-    for name, sequence in result.sequences.items():
-        matrix(f"{name}_to_scan", sequence.to_scan.inverse())
-        for space in (*result.plan.spaces, "atlas", "scan"):
-            image(f"{name}_in_{space}", space, result.sequence_in, name, space)
+    for space in ("atlas", *plan.spaces):
+        outputs[f"to_{space}.nii.gz"] = partial(_field_to, space)
+        outputs["to_scan.nii.gz" if space == "atlas" else f"from_{space}.nii.gz"] = partial(
+            _field_from, space
+        )
+    for space in plan.spaces:
+        image(f"scan_in_{space}", space, Registration.scan_in, space)
+        if has_lesions:
+            image(f"lesions_in_{space}", space, Registration.lesions_in, space)
+    for name in sequences:
+        outputs[f"{name}_to_scan.txt"] = partial(_matrix, name)
+        for space in (*plan.spaces, "atlas", "scan"):
+            image(f"{name}_in_{space}", space, Registration.sequence_in, name, space)
     for name, space, is_wanted in (
-        ("labels", "scan", result.atlas.labels is not None),
-        ("brain_mask", "scan", has_brain),
+        ("labels", "scan", target.labels is not None),
+        ("brain_mask", "scan", isinstance(target, Atlas)),
         ("atlas_in_scan", "scan", True),
         ("scan_in_atlas", "atlas", True),
         ("confidence", "atlas", True),
-        ("lesions_in_atlas", "atlas", result.lesions is not None),
+        ("lesions_in_atlas", "atlas", has_lesions),
     ):
         if is_wanted:
-            image(name, space, lambda name: getattr(result, name), name)
-    if result.visit.drawn is not None and result.visit.drawn.drawn_on != "scan":
-        image("lesions_in_scan", "scan", lambda: result.lesions)
-    for one in result.plan.parcellations:
-        image(f"parcellation_{one.name}", "scan", lambda name: result.parcellations[name], one.name)
-    if result.atlas.labels is not None and result.scan.grid.ndim == 3:
-        outputs[REGIONS] = lambda: (write_regions, result.regions)
+            image(name, space, getattr, name)
+    if has_lesions and is_drawn_elsewhere:
+        image("lesions_in_scan", "scan", getattr, "lesions")
+    for one in plan.parcellations:
+        image(f"parcellation_{one.name}", "scan", lambda result, name: result.parcellations[name], one.name)
+    for role, file in _target_files(target).items():
+        if file == TARGET_FILES[role]:
+            outputs[file] = partial(_target_copy, role)
+    if target.labels is not None and target.grid.ndim == 3:
+        outputs[REGIONS] = lambda result: (write_regions, result.regions)
     return outputs
 
 
-def _write(result: Registration, folder: Path, outputs: dict[str, _Output]) -> None:
+def _place(result: Registration, space: str) -> tuple[Grid, Any]:
+    grid, owner = result.grid_of(space), {"scan": result.scan, "atlas": result.atlas.image}.get(space)
+    return grid, standard_header(grid) if owner is None else owner.header
+
+
+def _field_to(space: str, result: Registration) -> tuple[Any, ...]:
+    return write_field, result.mapping_to(space).inverse(), _field_grid(result.grid_of(space))
+
+
+def _field_from(space: str, result: Registration) -> tuple[Any, ...]:
+    """It reaches past the scan to the whole brain, as ITK moves no point outside a field."""
+    has_brain = isinstance(result.atlas, Atlas)
+    brain_mm = result.mapping.inverse()(views_of(result.atlas).outline_mm) if has_brain else None
+    return write_field, result.mapping_to(space), _field_grid(result.scan.grid, brain_mm)
+
+
+def _matrix(sequence: str, result: Registration) -> tuple[Any, ...]:
+    return write_matrix, result.sequences[sequence].to_scan.inverse()
+
+
+def _target_copy(role: str, result: Registration) -> tuple[Any, ...]:
+    values = result.atlas.image.data if role == "image" else getattr(result.atlas, role)
+    return write_image, values, *_place(result, "atlas")
+
+
+def write_result(result: Registration, folder: Path) -> None:
+    """Into an empty folder."""
+    drawn = result.visit.drawn
+    outputs = _outputs(result.plan, result.sequences, bool(drawn), bool(drawn and drawn.drawn_on != "scan"))
     watch, writes = Stopwatch(seconds=dict(result.seconds)), []
     # Compression is serial, so each file is written while the next is computed.
     with ThreadPoolExecutor(thread_count()) as pool:
         with watch.stage("resampling"):
             for name, output in outputs.items():
-                writer, *content = output()
+                writer, *content = output(result)
                 writes.append(pool.submit(writer, folder / name, *content))
         with watch.stage("report"):
             write_report(result, folder / "report.html")
         with watch.stage("writing"):
             for write in writes:
                 write.result()
-    summary = _summary(result, watch.seconds) | {"files": sorted([*outputs, "report.html", RESULT])}
+    summary = _summary(result, _layout(result.plan, (), outputs), watch.seconds)
     (folder / RESULT).write_text(json.dumps(summary, indent=1) + "\n", encoding="utf-8")
 
 
-def _summary(result: Registration, seconds: dict[str, float]) -> dict[str, Any]:
-    scan, atlas = result.scan, result.atlas
+def _summary(result: Registration, layout: dict[str, Any], seconds: dict[str, float]) -> dict[str, Any]:
+    scan = result.scan
     libraries = {name: str(sys.modules[name].__version__) for name in _LIBRARIES if name in sys.modules}
     return {
         "format_version": FORMAT_VERSION,
@@ -138,11 +211,7 @@ def _summary(result: Registration, seconds: dict[str, float]) -> dict[str, Any]:
         "settings": result.settings,
         "quality": asdict(result.quality),
         "warnings": result.warnings,
-        "atlas": {
-            "image": atlas.image_path and str(atlas.image_path),
-            "labels": atlas.labels_path and str(atlas.labels_path),
-            "label_names": atlas.label_names,
-        },
+        **layout,
         "scan": {
             "shape": scan.grid.shape,
             "spacing_mm": scan.grid.spacing_mm.round(4).tolist(),
@@ -155,8 +224,6 @@ def _summary(result: Registration, seconds: dict[str, float]) -> dict[str, Any]:
         "intracranial_ml": None if result.intracranial_ml is None else round(result.intracranial_ml, 1),
         "lesions": _lesion_volumes(result),
         "lesions_drawn_on": result.visit.drawn and result.visit.drawn.drawn_on,
-        "spaces": result.plan.spaces,
-        "parcellations": {one.name: one.space.name for one in result.plan.parcellations},
         "sequences": {
             name: {
                 "shape": sequence.image.grid.shape,

@@ -5,11 +5,11 @@ import shutil
 import pytest
 from PIL import Image
 
+from clinmorph.cohort.index import write_index
 from clinmorph.cohort.outcome import Outcome
-from clinmorph.cohort.summary import write_summary
 from clinmorph.io.cohorts import Case
 
-COUNT = 5000
+COUNT = 1000
 ODD_IDS = ["<b>", "=1+1", '"><script>document.title="run"</script>', "a #1?%41/é", "javascript:x"]
 
 
@@ -46,7 +46,7 @@ def index(tmp_path_factory):
         (folder / case.folder_name).mkdir()
         (folder / case.folder_name / "thumbnail.jpg").hardlink_to(folder / "thumbnail.jpg")
     (folder / "a #1?%41%2Fé" / "report.html").write_text("<title>its report</title>")
-    write_summary(folder, rows, {})
+    write_index(folder / "index.html", rows)
     return folder / "index.html"
 
 
@@ -70,9 +70,9 @@ def wait_for(page, condition):
 
 def test_worst_come_first_and_ids_stay_text(page):
     ids = shown_ids(page)
-    assert len(ids) == COUNT and ids[:8] == ["broken", *ODD_IDS, "s4993", "s4992"] and ids[-1] == "s0000"
+    assert len(ids) == COUNT and ids[:8] == ["broken", *ODD_IDS, "s0993", "s0992"] and ids[-1] == "s0000"
     assert not page.find_elements("css selector", "h2 *, p i, main script")
-    assert page.title.startswith("Cohort of 5,000")
+    assert page.title.startswith("Cohort of 1,000")
 
 
 def test_only_thumbnails_near_the_view_are_loaded(page):

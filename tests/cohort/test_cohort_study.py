@@ -13,7 +13,7 @@ from clinmorph.io import write_image
 from tests import visit_phantom as phantom
 from tests.visit_phantom import FSL, LESION_MM, T1_GRID, rows_of
 
-OPTIONS = {"method": "affine", "space": [FSL], "parcellation": ["arterial"]}
+OPTIONS = {"method": "affine", "spaces": [FSL], "parcellations": ["arterial"]}
 MIRRORED_MM = LESION_MM * [-1, 1, 1]
 
 
@@ -70,7 +70,7 @@ def test_a_second_run_skips_the_scans_and_keeps_the_study(out):
 
 def test_new_links_redo_only_the_runs_that_use_them(tmp_path, monkeypatch):
     def digests():
-        return [settings.check_settings(**options).digest for options in (OPTIONS, {"method": "affine"})]
+        return [settings.check_settings(**options)[0].digest for options in (OPTIONS, {"method": "affine"})]
 
     monkeypatch.setattr(settings, "LINK_FOLDER", shutil.copytree(settings.LINK_FOLDER, tmp_path / "links"))
     before = digests()

@@ -8,7 +8,7 @@ import pytest
 import SimpleITK as sitk
 
 from clinmorph.atlas import Target, load_atlas
-from clinmorph.atlas.model import save_atlas
+from clinmorph.atlas.model import SHIPPED_FOLDER, save_atlas
 from clinmorph.evaluation import outputs
 from clinmorph.evaluation.other_tools import read_transforms, transform_files
 from clinmorph.geometry import Grid, Scan
@@ -63,6 +63,7 @@ def study(tmp_path_factory):
     for name, error_mm in (("a", 3), ("b", 6)):
         registration_of(scan, atlas, affine_off_by(error_mm), "check").save(folder / "poor" / name)
     (folder / "poor" / "summary.csv").write_text(f"id,status\na,check\nb,check\n{IDS[2]},failed\n")
+    (folder / "atlas").rename(folder / "moved")  # the results hold their own copy
     write_truth(folder / "truth.csv", image="scan.nii.gz", labels="labels.nii.gz", lesions="lesions.nii.gz")
     return folder
 
@@ -119,6 +120,7 @@ def test_a_failed_scan_is_counted_everywhere(compared):
     )
     strict = json.loads((compared / "evaluation.json").read_text())["dice_with_failures_as_zero"]
     assert strict["poor"] == pytest.approx(float(poor["mean"]) * 2 / 3)
+    assert f"{strict['poor']:.3f}" in (compared / "summary.md").read_text()
 
 
 def test_figures_maps_and_page(study, compared):
@@ -185,13 +187,14 @@ def test_unusable_arguments_are_refused(study, run_cli, tmp_path):
     good, out = study / "good", ("-o", tmp_path / "out")
     for arguments, words in (
         ((tmp_path / "nowhere", *out), "does not exist"),
-        ((study / "atlas", *out), "holds no results"),
+        ((study / "moved", *out), "holds no results"),
         ((good, good, *out), "given twice"),
         ((good, "--name", "x", "--name", "y", *out), "Name every folder"),
         ((good, "--truth", strangers, *out), "no result for any id"),
         ((good, "--truth", aseg, *out), "FreeSurfer"),
+        ((good, "--atlas", SHIPPED_FOLDER, *out), "has another atlas"),
         ((good, "-o", good / "a"), "holds registrations"),
-        ((good, "-o", study / "poor"), "would be replaced"),
+        ((good, "-o", study / "poor"), "summary.csv would be lost"),
     ):
         status, _, message = run_cli("evaluate", *arguments)
         assert status == 2 and words in message, message
@@ -203,7 +206,7 @@ def test_another_tool_is_scored_in_the_same_table(study, run_cli, tmp_path, no_f
     (tool / "b").mkdir(parents=True)
     sitk.WriteTransform(itk_affine(affine_off_by(3)), tool / "a_to_scan.tfm")
     field = itk_field(
-        itk_affine(np.linalg.inv(affine_off_by(6))), sitk.ReadImage(study / "atlas/image.nii.gz")
+        itk_affine(np.linalg.inv(affine_off_by(6))), sitk.ReadImage(study / "moved/image.nii.gz")
     )
     sitk.WriteImage(field, tool / "b" / "to_atlas.nii.gz")
     assert (
@@ -227,6 +230,13 @@ def test_a_field_named_for_the_other_direction_is_refused(study, run_cli, tmp_pa
     assert status == 2 and "a_to_atlas.nii.gz" in message and "Name it to_scan" in message
 
 
+def test_a_matrix_named_for_the_other_direction_is_refused(study, run_cli, tmp_path):
+    sitk.WriteTransform(itk_affine(TRUE_AFFINE), tmp_path / "a_to_atlas.tfm")
+    truth = "--truth", study / "truth.csv"
+    status, _, message = run_cli("evaluate", tmp_path, study / "good", *truth, "-o", tmp_path / "out")
+    assert status == 2 and "Name it to_scan" in message
+
+
 def test_the_truth_s_table_chooses_the_volume(study, compared, run_cli, tmp_path, no_figures):
     scan = nib.load(study / "scan.nii.gz")
     echoes = np.stack([np.zeros(scan.shape), scan.get_fdata()], axis=-1)
@@ -242,7 +252,7 @@ def test_the_truth_s_table_chooses_the_volume(study, compared, run_cli, tmp_path
 @pytest.mark.parametrize("form", ["ants, atlas fixed", "ants, scan fixed", "composite"])
 def test_deformable_transforms_move_points_as_simpleitk_does(study, tmp_path, rng, form):
     scan_grid, scan_is_fixed = make_scan()[0].grid, form == "ants, scan fixed"
-    fixed = sitk.ReadImage(study / ("scan.nii.gz" if scan_is_fixed else "atlas/image.nii.gz"))
+    fixed = sitk.ReadImage(study / ("scan.nii.gz" if scan_is_fixed else "moved/image.nii.gz"))
     affine = itk_affine(TRUE_AFFINE if scan_is_fixed else np.linalg.inv(TRUE_AFFINE))
     spline = sitk.BSplineTransformInitializer(fixed, [2, 2, 2])
     spline.SetParameters(rng.normal(0, 4, spline.GetNumberOfParameters()))

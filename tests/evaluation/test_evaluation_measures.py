@@ -118,13 +118,11 @@ def test_averages_follow_confidence_and_fill_the_gaps():
     assert averages.coverage[0].tolist() == [1, 0, 0]
 
 
-def test_description_and_bootstrap(rng):
+def test_description_and_interval():
     found = statistics.describe([1, 2, 3, 4, 10])
     assert [found[key] for key in ("mean", "sd", "median", "mad")] == pytest.approx([4, 12.5**0.5, 3, 1])
-    values = rng.normal(5, 2, 400)
-    found = statistics.describe(values)
-    normal = stats.norm.interval(0.95, values.mean(), stats.sem(values))
-    assert (found["ci95_low"], found["ci95_high"]) == pytest.approx(normal, abs=0.015)
+    margin = 2.776 * (12.5 / 5) ** 0.5  # from a table of Student's t, with four degrees of freedom
+    assert (found["ci95_low"], found["ci95_high"]) == pytest.approx((4 - margin, 4 + margin), abs=1e-3)
 
 
 def test_paired_tests(rng):

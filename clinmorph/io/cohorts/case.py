@@ -72,7 +72,7 @@ class Case:
     def reader_options(self, kind: str = "image") -> dict[str, Any]:
         """One file's `choices`, as arguments of `Input`."""
         columns = {word: _COLUMN[kind].format(word) for word in ("series", "volume")}
-        columns |= {"orientation": "orientation"} if kind in ("image", *SEQUENCES) else {}
+        columns["orientation"] = "orientation"
         options = {word: self.choices[column] for word, column in columns.items() if column in self.choices}
         if "volume" not in options:
             return options
@@ -88,7 +88,7 @@ class Case:
 
     def read_scan(self, *, warn: Warn | None = None) -> Scan:
         """Here and below, what a reader had to assume goes to `warn`, or else into an InputWarning."""
-        return read_noted_scan(self._input("image"), warn)
+        return read_noted_scan(self.input("image"), warn)
 
     def read_labels(
         self, scan: Scan, *, any_grid: bool = False, warn: Warn | None = None
@@ -96,7 +96,7 @@ class Case:
         """The label map on the scan's grid, if the case has one. For `any_grid`, see `io.read_mask`."""
         if "labels" not in self.files:
             return None
-        return read_labels_on(self._input("labels"), scan.grid, any_grid=any_grid, warn=warn)
+        return read_labels_on(self.input("labels"), scan.grid, any_grid=any_grid, warn=warn)
 
     def read_mask(
         self, kind: str, scan: Scan, *, any_grid: bool = False, warn: Warn | None = None
@@ -104,9 +104,9 @@ class Case:
         """Its lesions, ventricles, brain or confidence, from 0 to 1 on the scan's grid, if it has that."""
         if kind not in self.files:
             return None
-        return read_mask(self._input(kind), scan.grid, any_grid=any_grid, warn=warn)
+        return read_mask(self.input(kind), scan.grid, any_grid=any_grid, warn=warn)
 
-    def _input(self, kind: str) -> Input:
+    def input(self, kind: str) -> Input:
         path = self.image if kind == "image" else self.files[kind]
         return Input(path, **self.reader_options(kind), option=f"a cohort table's column {_COLUMN[kind]}")
 
@@ -126,7 +126,7 @@ class Omission:
 
     @classmethod
     def of_error(cls, name: str, path: Path, error: InputError) -> "Omission":
-        return cls(name, path, str(error).splitlines()[0].replace(str(path), "{it}"))
+        return cls(name, path, without_paths(str(error).splitlines()[0], {path: "{it}"}))
 
     @property
     def message(self) -> str:
@@ -136,6 +136,14 @@ class Omission:
     def reason(self) -> str:
         text = self.cause.replace("{it}", "it")
         return text[:1].upper() + text[1:]
+
+
+def without_paths(message: str, names: dict[Path, str]) -> str:
+    """Paths often hold a patient's name. Each goes, as do those of the files in it and of its other half."""
+    stems = {str(path.parent / formats.image_stem(path)): name for path, name in names.items()}
+    by_start = stems | {str(path): name for path, name in names.items()}
+    starts = "|".join(map(re.escape, sorted(by_start, key=len, reverse=True)))
+    return re.sub(rf"({starts})(\S*[^\s.,:;)])?", lambda match: by_start[match[1]], message)
 
 
 def kind_of(words: str) -> str | None:

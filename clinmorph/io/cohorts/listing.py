@@ -116,5 +116,8 @@ def is_output(folder: Path) -> bool:
     """Whether it holds registrations of ours. Other programs write a result.json too."""
     with suppress(OSError, ValueError, LookupError, TypeError):
         return "clinmorph" in json.loads((folder / "result.json").read_bytes())["versions"]
-    marks = (f"{LISTS}/result.json", f"{LISTS}/cohort.json", f"{LISTS}/evaluation.json", ".clinmorph.lock")
-    return any(os.path.exists(folder / name) for name in marks)
+    return is_cohorts_output(folder) or any(Output(folder, kind).names for kind in ("result", "evaluation"))
+
+
+def is_cohorts_output(folder: Path) -> bool:
+    return os.path.exists(folder / ".clinmorph.lock") or os.path.exists(folder / LISTS / "cohort.json")
