@@ -44,7 +44,7 @@ def list_scans(cohort: str | os.PathLike[str], missing_ok: bool = False) -> list
             "image": case.image,
             "name": case.folder_name,
             "reader_options": case.reader_options(),
-            "masks": {kind: case._input(kind) for kind in ("lesions", "confidence") if kind in case.files},
+            "masks": {kind: case.input(kind) for kind in ("lesions", "confidence") if kind in case.files},
         }
         for case in read_cohort(cohort)
     ]

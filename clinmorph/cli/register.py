@@ -94,7 +94,7 @@ def register(
     orientation = orientation and check_orientation(orientation)
 
     def image(flag: str, path: Path | None, series: str | None, volume: int | None) -> Input | None:
-        return path and Input(path, series or None, volume, f"--{flag}{{}}", orientation)
+        return None if path is None else Input(path, series or None, volume, f"--{flag}{{}}", orientation)
 
     options: dict[str, Any] = {
         "method": method,

@@ -30,7 +30,7 @@ class Settings:
 
 def check_settings(**options: Any) -> tuple[Settings, Plan]:
     """Refuse bad options once, before any scan is tried. The plan is for the CPU: GPUs are the workers'."""
-    plan = make_plan(**options | {"device": "cpu"})
+    plan = make_plan(**{name: value for name, value in options.items() if name != "device"})
     options |= {
         role: replace(one, source=one.path.absolute()) for role, one in plan.target_inputs.items() if one.path
     }
