@@ -21,15 +21,10 @@ def located(value: Any) -> Any:
     return str(data_folder() / value.removeprefix(_PREFIX)) if is_public(value) else value
 
 
-def require_fetched(values: Iterable[Any]) -> None:
-    """Refuse, with one command that fetches them all, if sets that `values` name are not here."""
-    missing = {}
-    for name in (value.removeprefix(_PREFIX) for value in values if is_public(value)):
-        try:
-            set_folder(name)
-        except InputError:
-            missing[set_of(name)] = None
-    if missing:
+def require_fetched(values: Iterable[Any], along: Iterable[Any] = ()) -> None:
+    """Refuse if sets that `values` name are not here. The message's command fetches those of `along` too."""
+    if missing := _missing(values):
+        missing = list(dict.fromkeys([*missing, *_missing(along)]))
         raise InputError(
             f"The recipe's data is not in {data_folder().absolute()}. Run `clinmorph data fetch "
             f"{' '.join(missing)}`, set CLINMORPH_DATA to the folder that holds it, or give your own scans "
@@ -49,6 +44,16 @@ def sets_of_folders(values: Iterable[Any]) -> list[str]:
     folders = {file.rpartition("/")[0] for file in _published_files().values() if file.count("/") > 1}
     endings = ("/".join(Path(located(value)).parts[-2:]) for value in values if isinstance(value, str))
     return [set_of(ending) for ending in endings if ending in folders]
+
+
+def _missing(values: Iterable[Any]) -> list[str]:
+    missing = []
+    for name in (value.removeprefix(_PREFIX) for value in values if is_public(value)):
+        try:
+            set_folder(name)
+        except InputError:
+            missing.append(set_of(name))
+    return missing
 
 
 def _published_files() -> dict[str, str]:

@@ -37,10 +37,6 @@ class Entry:
     paths: tuple[Path, ...]
 
     @property
-    def files(self) -> list[Path]:
-        return files_of(self.case)
-
-    @property
     def missing(self) -> list[Path]:
         return [path for path in self.paths if not path.is_file()]
 
@@ -126,7 +122,7 @@ def _marks(entry: Entry) -> dict[str, str]:
     """What stands for the scan's paths and names in its stored notes."""
     return {
         text: f"<{part} {number}>"
-        for number, path in enumerate(entry.files)
+        for number, path in enumerate(files_of(entry.case))
         for part, text in (("path", str(path)), ("name", path.name))
         if text
     }

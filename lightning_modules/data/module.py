@@ -152,7 +152,7 @@ class CohortDataModule(LightningDataModule):
     @cached_property
     def entries(self) -> list[Entry]:
         """Every scan of the cohorts that trains or is held out."""
-        require_fetched([*(cohort.path for cohort in self.cohorts), *self.arguments_in_use()])
+        require_fetched((cohort.path for cohort in self.cohorts), along=self._arguments(LISTS))
         return [
             self._entry(case, cohort, training)
             for cohort in self.cohorts
@@ -162,9 +162,8 @@ class CohortDataModule(LightningDataModule):
 
     def arguments_in_use(self) -> list[Any]:
         """Those of the listed transforms that will run."""
-        synthesises = self.replay_heads or any(one.synthesise or one.label_maps for one in self.cohorts)
-        names = LISTS if synthesises else ("preparation", "transforms")
-        return [value for name in names for step in self.listed.get(name, ()) for value in step.values()]
+        synthesises = any(one.cohort.synthesises(one.case) for one in (*self.entries, *self._replayed))
+        return self._arguments(LISTS if synthesises else ("preparation", "transforms"))
 
     def cases(self, training: bool) -> list[Case]:
         return [entry.case for entry in self.entries if entry.training == training]
@@ -181,13 +180,14 @@ class CohortDataModule(LightningDataModule):
         for entry in self.entries:
             case, cohort = entry.case, entry.cohort
             settings = sorted(case.files), cohort.slices, cohort.synthesise, entry.training, len(entry.paths)
-            scans.append(fingerprint(entry.files, *settings, *case.choices.items()))
+            scans.append(fingerprint(files_of(case), *settings, *case.choices.items()))
         return fingerprint([], sorted(scans), self.seed, self.sample_settings())
 
     def prepare_data(self) -> None:
         def check(entry: Entry) -> None:  # a fault in the quick half of the chain shows at once
             self.example_of(entry.paths[0], np.random.default_rng(0))
 
+        require_fetched(self.arguments_in_use())
         fill([*self.entries, *self._replayed], self._cached_samples, check)
 
     def train_dataloader(self) -> DataLoader[Any]:
@@ -204,6 +204,9 @@ class CohortDataModule(LightningDataModule):
     @property
     def _caches_finished_samples(self) -> bool:
         return type(self).samples is not CohortDataModule.samples
+
+    def _arguments(self, lists: Sequence[str]) -> list[Any]:
+        return [value for name in lists for step in self.listed.get(name, ()) for value in step.values()]
 
     def _chain(self, name: str, steps: Sequence[Step]) -> Chain:
         return Chain(name, steps, {"spacing_mm": self.spacing_mm})

@@ -23,12 +23,14 @@ Evaluation = tuple[list[Measures], list[np.ndarray | None]]
 
 
 class Comparison:
-    """The first evaluation is of the starting weights. `chosen` is the best, or of equals the first."""
+    """The first evaluation is of the starting weights. They are `chosen` unless another is clearly better."""
 
     def __init__(self, scores: Sequence[str], evaluations: Sequence[Evaluation]) -> None:
         means = [mean_measures(measures) for measures, _ in evaluations]
         self.score = next(name for name in scores if name in means[0])
-        self.chosen = max(range(len(means)), key=lambda index: means[index][self.score])
+        best = max(range(len(means)), key=lambda index: means[index][self.score])
+        self.gained = means[best][self.score] - means[0][self.score] >= _SMALLEST_GAIN
+        self.chosen = best if self.gained else 0
         before, after = evaluations[0], evaluations[self.chosen]
         self.before, self.after = means[0], means[self.chosen]
         self.pairs = [
@@ -37,7 +39,6 @@ class Comparison:
             if self.score in old
         ]
         self.pictures = list(zip(before[1], after[1], strict=True))
-        self.gained = self.after[self.score] - self.before[self.score] >= _SMALLEST_GAIN
 
     @property
     def verdict(self) -> str:
@@ -46,10 +47,8 @@ class Comparison:
             f"Held-out {self.score.replace('_', ' ')}: {old:.4f} before, {new:.4f} after ({new - old:+.4f}); "
             f"better on {sum(b > a for a, b in self.pairs)} of {count} scan{'s' * (count > 1)}."
         )
-        if not self.chosen:
-            return f"{figures} Nothing was gained, so the bundle holds the weights that it started from."
         if not self.gained:
-            return f"{figures} Nothing was gained: keep the bundle that you started from."
+            return f"{figures} Nothing was gained, so the bundle holds the weights that it started from."
         if "agreement" in self.score:
             return f"{figures} It is nearer to a slower registration's result. Only labels could prove more."
         if "dice" not in self.score:

@@ -10,6 +10,7 @@ from clinmorph.zoo import catalogue
 from clinmorph.zoo.weights import file_sha256
 from data_prep.training.pool import fingerprint
 from lightning_modules.data import CohortDataModule
+from lightning_modules.data.cache import files_of
 from lightning_modules.data.module import LISTS
 
 _TRANSFORMS = "anatomy|artefacts|contrasts|heads|lesions|patients|slabs|teacher|tumours"
@@ -69,7 +70,7 @@ def data_identity(data: CohortDataModule, label: dict[str, Any]) -> str:
     for entry in data.entries:
         case, cohort = entry.case, entry.cohort
         parts = *settings, sorted(case.files), cohort.slices, cohort.synthesise, entry.training
-        name = fingerprint(entry.files, *parts, *case.choices.items())
+        name = fingerprint(files_of(case), *parts, *case.choices.items())
         names += [f"{name}-{copy}.npz" for copy in range(len(entry.paths))]
     lists = {
         name: [_with_paths(step, data.listed.get(name, [])) for step in steps]
