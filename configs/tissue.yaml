@@ -1,4 +1,4 @@
-# The shipped tissue bundle, which guides --method auto.
+# The shipped tissue bundle, which guides --method auto and gives the volumes.
 include: synthesis.yaml
 output: runs/tissue
 model:
@@ -6,22 +6,39 @@ model:
   init_args:
     network:
       class_path: clinmorph.networks.tissue.TissueNet
-      init_args: {widths: [24, 48, 64, 96], whole_scan: true}
-    learning_rate: 0.002
+      init_args: {widths: [24, 48, 64, 96], whole_scan: true, segmenter: true}
+    start_from: tissue
+    learning_rate: 0.0008
     muon_ratio: 7.0
     weight_decay: 0.02
     average_decay: 0.998
     ventricle_weight: 4.0
+    horn_weight: 2.5
     agreement_weight: 1.0
 data:
   class_path: lightning_modules.data.tissue.SliceDataModule
   init_args:
     cohorts:
-      - {path: ../shared/data/ixi, copies: 11, held_out_copies: 3, synthesise: true}
-      - {path: ../shared/data/head-labels, copies: 28, held_out_copies: 3, label_maps: true}
-      - {path: ../shared/data/ljubljana, copies: 8, held_out_copies: 2, visits: true}
-    workers: 1
+      - {path: data:ixi, copies: 4, held_out_copies: 2, synthesise: true}
+      - {path: data:head-labels, copies: 14, held_out_copies: 2, label_maps: true}
+      - {path: data:ljubljana, copies: 8, held_out_copies: 2, visits: true}
+    pixel_mm: 1.0
     batch_size: 3
+    anatomy:
+      - {_target_: SplitTissuesd, keys: image}
+      - {_target_: RandAtrophyd, keys: image, prob: 0.25}
+      - {_target_: RandAnatomyd, keys: image, prob: 1.0, enlarged: 0.3, swelling_mm: 25.0, largest_ml: 260.0, narrowed: 0.2}
+      - {_target_: RandHydrocephalusd, keys: image, prob: 0.15}
+      - {_target_: RandTumourd, keys: image, prob: 0.3}
+      - {_target_: RandCranialSlabsd, keys: image, spacing_mm: [3.5, 8.0]}
+    painting:
+      - _target_: RandContrastd
+        keys: image
+        contrasts: {flair: 20, dark_flair: 20, t1: 28, t1c: 7, t2: 16, pd: 2, dwi: 4, adc: 3}
+      - {_target_: RandWhiteMatterLesionsd, keys: image, prob: 0.55, confluent: 0.4, extensive: 0.4}
+      - {_target_: RandInfarctd, keys: image, prob: 0.17, shapes: data:stroke/shapes}
+      - {_target_: RandCavityd, keys: image, prob: 0.05}
+      - {_target_: RandSkullStripd, keys: image, prob: 0.3}
     preparation: null
     transforms:
       - {_target_: RandScannerd, keys: image}
@@ -30,28 +47,29 @@ data:
       - {_target_: RandPartialStackd, keys: image, prob: 0.1}
       - {_target_: RandPoseErrord, keys: to_atlas, rotation_degrees: 3.0, scaling: 0.04, shift_mm: 3.0}
       - {_target_: RandPoseErrord, keys: to_atlas, prob: 0.15, rotation_degrees: 5.0, scaling: 0.07, shift_mm: 5.0}
-checkpoint_steps: 250
+checkpoint_steps: 200
 trainer:
-  max_steps: 57000
-  precision: bf16-mixed
+  max_steps: 34000
   gradient_clip_val: 2.0
-  val_check_interval: 2500
+  val_check_interval: 2000
 card:
   summary: >-
-    A 2D U-Net that gives 16 tissue classes and a lesion class on the acquired slices of a brain MRI scan.
-    clinmorph's default registration matches them to the atlas's.
-  version: 0.3.0
+    A 2D U-Net that segments the acquired slices of a brain MRI scan at 1 mm: 15 tissues, the fluid about the brain,
+    and tumours and infarcts. clinmorph's default registration matches the tissues to the atlas's.
+  version: 0.4.0
   data_notes: >-
     Sick heads are synthesised from IXI's training split, with its model-made labels, and from whole-head label
-    maps: seven contrasts on thick slices, with tumours, infarcts, cavities, white-matter disease, atrophy and
-    enlarged ventricles. The Ljubljana scans, less one patient's, are real and have no labels. They teach it
-    that the sequences of one visit agree.
+    maps: seven contrasts on thick slices, with tumours, infarcts, cavities, white-matter disease, atrophy in an
+    unchanged skull, and ventricles of up to 300 ml. The Ljubljana scans, less one patient's, are real and have no
+    labels. They teach it that the sequences of one visit agree, and T2 says where the inside of the skull ends.
     No scan of the scored data sets was used.
   recipe: >-
-    `clinmorph train --config configs/tissue.yaml`. Beside each slice and its two neighbours, the network gets the
-    aligned atlas's probabilities, the mirrored hemisphere, and the intensity of the atlas's tissues in the whole
-    scan. It is trained with Muon, and the bundle holds a moving average of its weights.
+    `clinmorph train --config configs/tissue.yaml --model.start_from OLD`, where OLD is version 0.3.0 of this bundle,
+    as clinmorph 0.1.0 shipped it. That had 57000 steps on the same sources, which the compute below leaves out.
+    Beside each slice and its two neighbours, the network gets the aligned atlas's probabilities, the mirrored
+    hemisphere, and the intensity of the atlas's tissues in the whole scan. It is trained with Muon, and the bundle
+    holds a moving average of its weights.
   limits: >-
     Every tumour and infarct that it saw was painted, and so was every contrast but T1, FLAIR and T2. It has seen no
-    child, haematoma, shunt or metal. It needs a good affine start. Its classes, the lesion class too, guide a
-    registration, and are not validated as a segmentation.
+    child, haematoma, shunt or metal. It needs a good affine start. On FLAIR, fluid is as dark as bone, so the inside
+    of the skull is partly inferred. A skull-stripped scan does not show it at all.

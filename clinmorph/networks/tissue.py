@@ -1,6 +1,7 @@
 """A small 2D U-Net that classifies the tissue of an acquired slice, of any contrast."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,26 +11,43 @@ from clinmorph.atlas.labels import TISSUES
 
 __all__ = ["TissueNet"]
 
-SLICE_CHANNELS, CLASS_COUNT = 3, 16
+SLICE_CHANNELS = 3
+_MIRRORED = SLICE_CHANNELS + len(TISSUES)
+_EDGE_FILTERS = 6
 _CONTRAST_NAMES = [
     f"percentile {percent} of the scan under the atlas's {region}"
     for region in ("ventricles", "white matter", "cortex", "surface")
     for percent in (10, 50, 90)
 ]
+BRIGHT_VENTRICLES_CHANNEL = _MIRRORED + 3  # their 90th percentile
 
 
-def _block(inputs: int, outputs: int, layers: int = 2) -> nn.Sequential:
-    block = nn.Sequential()
-    for width in (inputs, *[outputs] * (layers - 1)):
-        convolution = nn.Conv2d(width, outputs, 3, padding=1, bias=False)
-        block.extend([convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True)])
-    return block
+class _Block(nn.Sequential):
+    def __init__(self, inputs: int, outputs: int, layers: int = 2) -> None:
+        super().__init__()
+        for width in (inputs, *[outputs] * (layers - 1)):
+            convolution = nn.Conv2d(width, outputs, 3, padding=1, bias=False)
+            self.extend([convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True)])
+
+    def forward(self, input: Tensor) -> Tensor:
+        if self.training or not input.requires_grad:
+            return super().forward(input)
+        # Learning with fixed statistics: folded into the weights, they cost no pass over the features.
+        layers: list[Any] = list(self)
+        for convolution, norm in zip(layers[::3], layers[1::3], strict=True):
+            gain = norm.weight * (norm.running_var + norm.eps).rsqrt()
+            weight, bias = (
+                convolution.weight * gain[:, None, None, None],
+                norm.bias - gain * norm.running_mean,
+            )
+            input = functional.conv2d(input, weight, bias, padding=1).relu_()
+        return input
 
 
 class _Up(nn.Module):
     def __init__(self, coarse: int, fine: int, layers: int) -> None:
         super().__init__()
-        self.narrow, self.block = nn.Conv2d(coarse, fine, 1), _block(fine, fine, layers)
+        self.narrow, self.block = nn.Conv2d(coarse, fine, 1), _Block(fine, fine, layers)
 
     def forward(self, coarse: Tensor, fine: Tensor) -> Tensor:
         return self.block(fine + functional.interpolate(self.narrow(coarse), scale_factor=2.0))
@@ -49,8 +67,26 @@ class _Contrast(nn.Module):
         return torch.addcmul(shift, features, 1 + gain)
 
 
+class _Edges(nn.Module):
+    """Enlarges the U-Net's scores, and moves their borders to the slice's own edges, as a guided filter does.
+
+    The U-Net says at each place what a brighter pixel would mean. So the fine level is a few products.
+    """
+
+    def __init__(self, width: int, outputs: int) -> None:
+        super().__init__()
+        self.gains = nn.Conv2d(width, _EDGE_FILTERS, 1)
+        self.filters = nn.Conv2d(1, _EDGE_FILTERS, 5, padding=2, bias=False)
+        self.scores = nn.Conv2d(_EDGE_FILTERS, outputs, 1, bias=False)
+        nn.init.zeros_(self.scores.weight)
+
+    def forward(self, scores: Tensor, features: Tensor, detail: Tensor) -> Tensor:
+        edges = _resized(self.gains(features), detail.shape[2:]) * self.filters(4 * detail)
+        return _resized(scores, detail.shape[2:]) + self.scores(edges)
+
+
 class TissueNet(nn.Module):
-    """From (batch, 19, H, W) to a score for each of 16 classes. H and W are multiples of 8.
+    """From (batch, channels, H, W) to a score for each of its `classes`. H and W are multiples of 8.
 
     The input is a slice between its two neighbours, then the affinely aligned atlas's class
     probabilities. They tell a 2D network where in the head it is.
@@ -58,50 +94,92 @@ class TissueNet(nn.Module):
     Args:
         whole_scan: the input has 13 more channels: the mirrored slice, and 12 numbers that give the scan's
             contrast, each the same at every pixel. The output has one more: the log-odds of a lesion.
+        segmenter: with `whole_scan`. The pixels are 1 mm, not 1.5; the fluid about the brain is a class; and
+            a last input channel says how near the atlas's brain is, also where none of its tissues reach.
     """
 
-    def __init__(self, widths: Sequence[int] = (16, 48, 64, 96), whole_scan: bool = False) -> None:
+    def __init__(
+        self, widths: Sequence[int] = (16, 48, 64, 96), whole_scan: bool = False, segmenter: bool = False
+    ) -> None:
         super().__init__()
+        if segmenter and not whole_scan:
+            raise ValueError("a segmenter needs whole_scan")
         self.widths = list(widths)
         full, half, quarter, eighth = widths
-        self.whole_scan, self.slice_channels, self.class_count = whole_scan, SLICE_CHANNELS, CLASS_COUNT
+        self.whole_scan, self.segmenter = whole_scan, segmenter
+        self.classes = [*TISSUES, *["fluid"] * segmenter]
+        self.pixel_mm = 1.0 if segmenter else 1.5
         self.input_names = ["slice before", "slice", "slice after", *(f"atlas: {name}" for name in TISSUES)]
         self.input_names += ["mirrored slice", *_CONTRAST_NAMES] * whole_scan
-        self.output_names = [*TISSUES, *["lesion"] * whole_scan]
-        self.first = _block(SLICE_CHANNELS + 1, full, layers=1) if whole_scan else None
+        self.input_names += ["atlas: nearness of the brain"] * segmenter
+        self.output_names = [*self.classes, *["lesion"] * whole_scan]
+        self.first = _Block(SLICE_CHANNELS + 1, full, layers=1) if whole_scan else None
         self.contrast_full = _Contrast(full) if whole_scan else None
         self.contrast_half = _Contrast(half) if whole_scan else None
-        self.down_full = _block(full, full, layers=1) if whole_scan else _block(SLICE_CHANNELS, full)
-        self.down_half = _block(full + CLASS_COUNT, half)
-        self.down_quarter = _block(half, quarter)
-        self.down_eighth = _block(quarter, eighth)
+        self.down_full = _Block(full, full, layers=1) if whole_scan else _Block(SLICE_CHANNELS, full)
+        self.down_half = _Block(full + len(TISSUES), half)
+        self.down_quarter = _Block(half, quarter)
+        self.down_eighth = _Block(quarter, eighth)
         self.up_quarter = _Up(eighth, quarter, layers=1)
         self.up_half = _Up(quarter, half, layers=1)
         self.up_full = _Up(half, full, layers=2)
         self.scores_half = nn.Conv2d(half, len(self.output_names), 1)
         self.scores_full = nn.Conv2d(full, len(self.output_names), 1)
+        self.edges = _Edges(full, len(self.output_names)) if segmenter else None
 
     def forward(self, image: Tensor) -> Tensor:
-        slices, mirror = image[:, : self.slice_channels], self.slice_channels + self.class_count
-        prior = functional.avg_pool2d(image[:, self.slice_channels : mirror], 2)
-        contrast = image[:, mirror + 1 :, :1, :1]
-        if self.first is not None and self.contrast_full is not None:
-            slices = torch.cat([slices, image[:, mirror : mirror + 1]], 1) - 1
-            slices = self.contrast_full(
-                self.first(slices.contiguous(memory_format=torch.channels_last)), contrast
+        slices = image[:, :SLICE_CHANNELS]
+        contrast = image[:, _MIRRORED + 1 : _MIRRORED + 1 + len(_CONTRAST_NAMES), :1, :1]
+        slices = torch.cat([slices, image[:, _MIRRORED : _MIRRORED + 1]], 1) if self.whole_scan else slices
+        slices = slices.contiguous(memory_format=torch.channels_last) - 1
+        if self.edges is None:
+            return self._u_net(
+                slices, functional.avg_pool2d(image[:, SLICE_CHANNELS:_MIRRORED], 2), contrast
+            )[0]
+        size = [(5 * count + 32) // 64 * 8 for count in image.shape[2:]]  # a multiple of 8, at about 1.6 mm
+        coarse, half_size = _resized(slices, size), [count // 2 for count in size]
+        # The nearness takes the place of the atlas's background, which is blank.
+        parts = image[:, -1:], image[:, SLICE_CHANNELS + 1 : _MIRRORED]
+        prior = torch.cat([_resized(part, half_size) for part in parts], 1)
+        detail = slices[:, 1:2] - _resized(coarse[:, 1:2], image.shape[2:])
+        return self.edges(*self._u_net(coarse, prior, contrast), detail)
+
+    @property
+    def is_trained(self) -> bool:
+        return bool(self.state_dict()["down_full.1.num_batches_tracked"])
+
+    def start_from(self, weights: Mapping[str, Tensor]) -> None:
+        """Take another TissueNet's weights. If only this one is a segmenter, it starts by saying the same."""
+        own, weights = self.state_dict(), dict(weights)
+        if self.segmenter and not any(name.startswith("edges.") for name in weights):
+            # The fluid starts as a share of the background.
+            rows = [*range(len(TISSUES)), 0, len(TISSUES)]
+            weights |= {name: weights[name][rows] for name in weights if name.startswith("scores_")}
+            weights["scores_full.bias"][[0, len(TISSUES)]] -= torch.tensor([0.2, 1.7])
+            weights["down_half.0.weight"] = weights["down_half.0.weight"].index_fill(
+                1, torch.tensor(self.widths[0]), 0
             )
-        else:
-            slices = slices.contiguous(memory_format=torch.channels_last) - 1
+            weights |= {name: own[name] for name in own if name.startswith("edges.")}
+        self.load_state_dict(weights, strict=True)
+
+    def _u_net(self, slices: Tensor, prior: Tensor, contrast: Tensor) -> tuple[Tensor, Tensor]:
+        """The scores and the last features. `prior` is of half the size."""
+        if self.first is not None and self.contrast_full is not None:
+            slices = self.contrast_full(self.first(slices), contrast)
         full = self.down_full(slices)
-        half = self.down_half(torch.cat([functional.max_pool2d(full, 2), prior.to(full.dtype)], 1))
+        prior = prior.to(full.dtype).contiguous(memory_format=torch.channels_last)
+        half = self.down_half(torch.cat([functional.max_pool2d(full, 2), prior], 1))
         if self.contrast_half is not None:
             half = self.contrast_half(half, contrast)
         quarter = self.down_quarter(functional.max_pool2d(half, 2))
         eighth = self.down_eighth(functional.max_pool2d(quarter, 2))
         half = self.up_half(self.up_quarter(eighth, quarter), half)
         # Which structure it is gets decided at half size; the narrow full-size layers only place its edge.
-        rough = functional.interpolate(self.scores_half(half), scale_factor=2.0)
-        return rough + self.scores_full(self.up_full(half, full))
+        rough, full = (
+            functional.interpolate(self.scores_half(half), scale_factor=2.0),
+            self.up_full(half, full),
+        )
+        return rough + self.scores_full(full), full
 
 
 class WithProbabilities(nn.Module):
@@ -113,6 +191,12 @@ class WithProbabilities(nn.Module):
 
     def forward(self, image: Tensor) -> tuple[Tensor, Tensor]:
         scores = self.network(image)
-        last = scores.permute(0, 2, 3, 1)
-        found = torch.cat([last[..., :CLASS_COUNT].softmax(-1), last[..., CLASS_COUNT:].sigmoid()], -1)
-        return scores, (255 * found + 0.5).to(torch.uint8)
+        # A network with more outputs than the atlas has classes ends in the lesion's.
+        count = max(int(scores.shape[1]) - 1, len(TISSUES))
+        classes, lesion = (part.permute(0, 2, 3, 1) for part in (scores[:, :count], scores[:, count:]))
+        found = classes.softmax(-1), lesion.sigmoid()
+        return scores, torch.cat([(255 * part + 0.5).to(torch.uint8) for part in found], -1)
+
+
+def _resized(image: Tensor, size: Sequence[int]) -> Tensor:
+    return functional.interpolate(image, list(size), mode="bilinear")

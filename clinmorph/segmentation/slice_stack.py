@@ -16,7 +16,6 @@ PIXEL_MM = 1.5
 BRIGHTEST = 3.0
 _CLOSEST_SLICES_MM = 2.0
 _NEIGHBOUR_MM = 5.0
-_PRIOR_VOXEL_MM = 3.0
 _STRIDE = 3  # odd, so that interleaved slices count alike
 
 
@@ -57,11 +56,3 @@ def neighbours(grid: Grid) -> np.ndarray:
     """For each slice of a slices-first grid, the indices of the one before, itself and the one after."""
     step = max(1, round(_NEIGHBOUR_MM / grid.spacing_mm[0]))
     return np.clip(np.arange(grid.shape[0])[:, None] + [-step, 0, step], 0, grid.shape[0] - 1)
-
-
-def network_input(triples: np.ndarray, grid: Grid, atlas: Atlas, affine: Mapping) -> np.ndarray:
-    """Join (slices, H, W, 3) intensities on `grid` with the atlas's probabilities there, channels last."""
-    prior = resample(*views_of(atlas).tissues(_PRIOR_VOXEL_MM), grid, affine)
-    prior *= np.float32(1 / 255)
-    prior[..., 0] = 0  # background says nothing new, and so all is 0 beyond the atlas as well
-    return np.concatenate([triples, prior], axis=-1, dtype=np.float32)

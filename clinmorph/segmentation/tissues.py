@@ -10,8 +10,8 @@ from clinmorph.atlas.labels import TISSUES
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.filters import shrink
 from clinmorph.segmentation.calibration import calibrated
-from clinmorph.segmentation.slice_stack import neighbours, network_input, slice_stack, slices_first
-from clinmorph.segmentation.whole_scan import contrast_of, whole_scan_input
+from clinmorph.segmentation.slice_stack import neighbours, slice_stack, slices_first
+from clinmorph.segmentation.whole_scan import contrast_of, network_input
 from clinmorph.zoo import Model
 
 
@@ -77,10 +77,8 @@ def _classified(
 
     def inputs_of(batch: slice) -> np.ndarray:
         planes = padded.cropped((batch, slice(None), slice(None)))
-        inputs = network_input(np.moveaxis(slices[triples[batch]], 1, -1), planes, atlas, affine)
-        if model.input_shape[0] == inputs.shape[-1]:
-            return inputs
-        return np.concatenate([inputs, whole_scan_input(stack, contrast, planes, affine)], -1)
+        inputs = network_input(slices[triples[batch]], planes, stack, contrast, atlas, affine)
+        return np.moveaxis(inputs[:, : model.input_shape[0]], 1, -1)
 
     def keep(batch: slice, found: np.ndarray) -> None:
         np.moveaxis(probabilities, axis, 0)[batch, ..., : found.shape[-1]] = found[:, :height, :width]

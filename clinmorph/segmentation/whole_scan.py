@@ -1,4 +1,4 @@
-"""What the tissue network is told of the whole scan: its contrast, and the other hemisphere."""
+"""The tissue network's input: beside a slice, the atlas, the other hemisphere and the scan's contrast."""
 
 from weakref import WeakKeyDictionary
 
@@ -7,12 +7,14 @@ import numpy as np
 from clinmorph.atlas import Atlas
 from clinmorph.atlas.labels import TISSUES
 from clinmorph.geometry import Grid, Mapping, Scan, resample
+from clinmorph.geometry.channels import resample_channels
 from clinmorph.geometry.sampling import sample_points
 from clinmorph.solvers.atlas_views import views_of
 
 _PERCENTS = (10, 50, 90)
 T1_WHITE_OVER_CORTEX = 1.13  # white matter this much brighter than the cortex marks a T1 scan
 _POINTS_A_REGION = 1500
+_PRIOR_VOXEL_MM = 3.0
 _MIRROR = Mapping.from_affine(np.diag([-1.0, 1, 1, 1]))
 
 _points: WeakKeyDictionary[Atlas, np.ndarray] = WeakKeyDictionary()
@@ -39,17 +41,27 @@ def looks_like_t1(contrast: np.ndarray) -> bool:
     return fluid < 1 and white > T1_WHITE_OVER_CORTEX
 
 
-def whole_scan_input(stack: Scan, contrast: np.ndarray, planes: Grid, affine: Mapping) -> np.ndarray:
-    """(*planes.shape, 13): the scan mirrored about the atlas's midline, then the contrast at every pixel."""
-    channels = np.empty((*planes.shape, 1 + len(contrast)), np.float32)
-    channels[..., 0] = resample(stack.data, stack.grid, planes, affine.then(_MIRROR).then(affine.inverse()))
-    channels[..., 1:] = contrast
-    return channels
+def network_input(
+    triples: np.ndarray, planes: Grid, stack: Scan, contrast: np.ndarray, atlas: Atlas, affine: Mapping
+) -> np.ndarray:
+    """(slices, 33, H, W) on `planes`, of which an older network takes the first channels.
+
+    They are `triples`, each slice between its neighbours; the atlas's probabilities; the stack mirrored about
+    the atlas's midline; its contrast, at every pixel; and the nearness of the atlas's brain.
+    """
+    views = views_of(atlas)
+    prior = resample_channels(*views.tissues(_PRIOR_VOXEL_MM), planes, affine, 1 / 255).swapaxes(0, 1)
+    prior[:, 0] = 0  # background says nothing new, and so all is 0 beyond the atlas as well
+    mirrored = resample(stack.data, stack.grid, planes, affine.then(_MIRROR).then(affine.inverse()))
+    levels = np.broadcast_to(contrast[:, None, None], (len(triples), len(contrast), *planes.shape[1:]))
+    parts = triples, prior, mirrored[:, None], levels, resample(*views.nearness, planes, affine)[:, None]
+    channels = np.empty((len(triples), sum(part.shape[1] for part in parts), *planes.shape[1:]), np.float32)
+    return np.concatenate(parts, 1, out=channels)
 
 
 def _region_points_mm(atlas: Atlas) -> np.ndarray:
     if atlas not in _points:
-        tissues, grid = views_of(atlas).tissues(3.0)
+        tissues, grid = views_of(atlas).tissues(_PRIOR_VOXEL_MM)
         chances = [
             tissues[..., TISSUES.index(name)] / 255
             for name in ("lateral ventricle", "white matter", "cortex")

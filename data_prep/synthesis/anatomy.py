@@ -17,6 +17,7 @@ from data_prep.base import Changes, Item, SeededTransform
 from data_prep.synthesis.noise import smooth_noise, unit
 from data_prep.volumes import as_labels, as_scan, as_volume, grid_of
 
+TEMPORAL_HORN_IDS = (49, 50)
 _THIRD_VENTRICLE_ID, _FOURTH_VENTRICLE_ID = 4, 11
 _STEP_MM = 1.0  # short steps along a smooth velocity do not fold
 _SWELLING_REACH_MM = 22.0
@@ -101,20 +102,43 @@ class RandAnatomyd(Deformation):
         )
         inwards = -gradient(depth_mm, grid)
         inwards *= (speed / np.maximum(np.linalg.norm(inwards, axis=-1), 1))[..., None]
-        step = Mapping.from_displacement(grid, inwards * _STEP_MM)
-
-        voxel_ml = grid.voxel_volume_mm3 / 1000
-        own_ml = ventricles.sum() * voxel_ml
+        own_ml = ventricles.sum() * grid.voxel_volume_mm3 / 1000
         wanted_ml = own_ml + max(self.largest_ml - own_ml, 0) * rng.uniform(0.3, 1) ** 3
-        is_moved = speed > 0.02
-        start_mm = points_mm = grid.to_world(np.argwhere(is_moved))
-        for _ in range(max(1, round(self.swelling_mm / _STEP_MM))):
-            points_mm = step(points_mm)
-            if (sample_points(ventricles, grid, points_mm) > 0.5).sum() * voxel_ml >= wanted_ml:
-                break
-        vectors_mm = np.zeros((*grid.shape, 3), np.float32)
-        vectors_mm[is_moved] = points_mm - start_mm
-        return Mapping.from_displacement(grid, vectors_mm)
+        steps = max(1, round(self.swelling_mm / _STEP_MM))
+        return _until_full(ventricles, grid, inwards * _STEP_MM, speed > 0.02, steps, wanted_ml)
+
+
+class RandHydrocephalusd(Deformation):
+    """Fill the ventricles to a volume in the range `volume_ml`. The tissue beside them keeps its own volume.
+
+    The caudates and hippocampi are flattened along the walls, as in a patient. `RandAnatomyd` stretches them.
+    """
+
+    def __init__(
+        self,
+        keys: KeysCollection,
+        label_key: Hashable = "labels",
+        prob: float = 0.2,
+        volume_ml: tuple[float, float] = (40.0, 300.0),
+    ) -> None:
+        super().__init__(keys, label_key, prob)
+        self.volume_ml = volume_ml
+
+    def change(self, key: Hashable, sample: Item, rng: np.random.Generator) -> Changes:
+        labels, grid = self.brain_labels(sample, 2.2)
+        ventricles = np.isin(labels, VENTRICLE_IDS)
+        if not ventricles.any():
+            return {}
+        sources = ventricles * np.exp(0.15 * smooth_noise(grid, 40.0, rng))
+        sources[labels == _FOURTH_VENTRICLE_ID] *= rng.uniform(0, 0.3)
+        sources[np.isin(labels, (_THIRD_VENTRICLE_ID, *TEMPORAL_HORN_IDS))] *= rng.uniform(1, 2.5)
+        # These Gaussians sum to nearly 1 / distance, whose gradient neither spreads nor gathers.
+        potential = sum(sigma_mm**2 * smooth(sources, grid, sigma_mm) for sigma_mm in (1.5, 3, 6, 12, 24))
+        free = mobility(labels, grid)
+        inwards = gradient(potential, grid) * free[..., None]
+        inwards *= 2 * _STEP_MM / np.linalg.norm(inwards, axis=-1).max()
+        wanted_ml = rng.uniform(*self.volume_ml)
+        return self.deformed(key, sample, _until_full(ventricles, grid, inwards, free > 0, 120, wanted_ml))
 
 
 class RandAtrophyd(Deformation):
@@ -137,6 +161,26 @@ class RandAtrophyd(Deformation):
         speed *= unit(2 * smooth(tissue_classes(labels) > 0, grid, 2.5))  # the skull stays
         velocity = to_fluid * (speed / np.maximum(np.linalg.norm(to_fluid, axis=-1), 0.07))[..., None]
         return self.deformed(key, sample, flow(grid, velocity, rng.uniform(0.3, 1) * self.widening_mm))
+
+
+def _until_full(
+    ventricles: np.ndarray,
+    grid: Grid,
+    step_mm: np.ndarray,
+    is_moved: np.ndarray,
+    steps: int,
+    wanted_ml: float,
+) -> Mapping:
+    """Repeat a step until the points that have reached the ventricles make this volume."""
+    step, voxel_ml = Mapping.from_displacement(grid, step_mm), grid.voxel_volume_mm3 / 1000
+    start_mm = points_mm = grid.to_world(np.argwhere(is_moved))
+    for _ in range(steps):
+        points_mm = step(points_mm)
+        if (sample_points(ventricles, grid, points_mm) > 0.5).sum() * voxel_ml >= wanted_ml:
+            break
+    vectors_mm = np.zeros((*grid.shape, 3), np.float32)
+    vectors_mm[is_moved] = points_mm - start_mm
+    return Mapping.from_displacement(grid, vectors_mm)
 
 
 def gradient(values: np.ndarray, grid: Grid) -> np.ndarray:

@@ -17,7 +17,6 @@ from clinmorph.geometry.filters import smooth
 from clinmorph.runtime.parallel import kernel
 from data_prep.base import Changes, Item, SeededTransform
 from data_prep.synthesis.heads import STORED_ONE, SplitTissuesd, is_t1
-from data_prep.synthesis.lesions import RandWhiteMatterLesionsd
 from data_prep.synthesis.noise import smooth_noise, unit
 from data_prep.synthesis.slabs import BRAIN, SHARES, TUMOUR, tissue_shares
 from data_prep.volumes import as_array, as_labels, as_scan, as_volume, grid_of
@@ -36,24 +35,19 @@ class RandContrastd(SeededTransform):
     keeps its contrast. It adds `contrast`, each tissue's brightness, and `lesions`, a mask of the tumour.
 
     Args:
-        flair, t2: their chances, if `contrasts` is left out. The rest is T1.
-        lesions: the share of the samples that get white-matter lesions.
-        contrasts: the relative chance of `flair`, `t1`, `t1c`, `t2`, `pd`, `dwi` and `adc`.
+        contrasts: the relative chance of `flair`, `t1`, `t1c`, `t2`, `pd`, `dwi`, `adc` and `dark_flair`,
+            whose fluid is as dark as bone. The default is FLAIR, T1 or T2.
     """
 
     def __init__(
         self,
         keys: KeysCollection,
         label_key: Hashable = "labels",
-        flair: float = 0.55,
-        t2: float = 0.15,
-        lesions: float = 0.7,
         contrasts: Mapping[str, float] | None = None,
     ) -> None:
         super().__init__(keys, 1.0)
         self.label_key, self.needs = label_key, (label_key,)
-        self.flair, self.t2, self.lesions = flair, t2, lesions
-        self.contrasts = dict(contrasts or {"flair": flair, "t2": t2, "t1": max(1 - flair - t2, 0)})
+        self.contrasts = dict(contrasts or {"flair": 0.55, "t2": 0.15, "t1": 0.3})
         chances = self.contrasts.values()
         if not self.contrasts.keys() <= _table().keys() or min(chances) < 0 or not sum(chances):
             raise ValueError(f"contrasts gives chances to some of {', '.join(_table())}, not {contrasts}.")
@@ -82,14 +76,11 @@ class RandContrastd(SeededTransform):
             image *= 1 + mottling * smooth_noise(grid, rng.uniform(*_TUMOUR_TEXTURE_MM), rng)
         if levels["blur mm"]:
             image = smooth(image, grid, levels["blur mm"])
-        changes |= {
+        return changes | {
             key: as_volume(image, grid, sample[key]),
             "lesions": as_volume((tumour > 0.4 * STORED_ONE).view(np.uint8), grid, sample[key]),
             "contrast": {"name": name, **levels},
         }
-        if rng.random() < self.lesions:
-            changes |= RandWhiteMatterLesionsd([key]).change(key, {**sample, **changes}, rng)
-        return changes
 
 
 class RandSkullStripd(SeededTransform):

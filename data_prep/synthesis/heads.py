@@ -10,12 +10,18 @@ from clinmorph.atlas.labels import TISSUES, tissue_classes
 from clinmorph.geometry import Grid, Scan
 from clinmorph.geometry.filters import Banded, filter_axes, gaussian_rows, smooth
 from clinmorph.geometry.intensity import white_matter_level
+from clinmorph.runtime import lanes
 from data_prep.base import Changes, Item
 from data_prep.synthesis.noise import unit
 from data_prep.volumes import as_array, as_labels, as_scan, as_volume
 
-# The channels of the key `head`.
-MAPS = ("t1", "inside", "brain", "ventricle", "near", "white", "iron", "plexus", "soft", "fat", "vessel")
+# The channels of the key `head`. Blank ones follow, to fill a vector.
+MAPS = (
+    *("t1", "inside", "cranium", "parenchyma", "brain", "ventricle", "near", "white", "iron", "plexus"),
+    *("membranes", "soft", "fat", "vessel"),
+)
+# Painted from the T1 map as the brain is, but outside the skull: the eyes, and the spinal canal.
+BEYOND_SKULL_ID = 2
 STORED_ONE = 160  # shares are uint8, with room for a T1 image's brightest voxels
 # The T1 map has these values in every head. White matter is 1.
 T1_FLUID, T1_GREY = 0.2, 0.65
@@ -56,7 +62,10 @@ def head_maps(scan: Scan, labels: np.ndarray, outer: np.ndarray | None = None) -
     fluid, grey, _ = _levels(flat, classes)
     t1 = np.interp(flat, [0, fluid, min(grey, 0.95), 1, 3], [0, T1_FLUID, T1_GREY, 1, 3]).astype(np.float32)
     lateral, midline = has["lateral ventricle"], has["third and fourth ventricle"]
-    inside = unit(2.2 * smooth(labels > 0, grid, 0.75 * grid.spacing_mm.min()) - 0.35)
+    inside, cranium, parenchyma = (
+        unit(2.2 * smooth(mask, grid, 0.75 * grid.spacing_mm.min()) - 0.35)
+        for mask in (labels > 0, (labels > 0) & (labels != BEYOND_SKULL_ID), classes > 0)
+    )
     if outer is None:
         fat = unit(2.2 * (t1 - 0.45)) * (1 - inside)
         outer = np.stack([unit(2.2 * (t1 - 0.15)) * (1 - inside) - fat, fat, np.zeros_like(fat)])
@@ -64,9 +73,13 @@ def head_maps(scan: Scan, labels: np.ndarray, outer: np.ndarray | None = None) -
     fissure = unit(5 * smooth(has["thalamus"] | has["hippocampus"], grid, 4.5))
     maps = {
         "inside": inside,
+        "cranium": cranium,
+        "parenchyma": parenchyma,
         "brain": smooth(classes > 0, grid, 2.5),
         "ventricle": lateral | midline,
         "near": unit(4 * smooth(lateral, grid, 5.0)),
+        # What is solid in the fluid: falx, sinuses and nerves.
+        "membranes": unit((t1 - 0.3) / (T1_GREY - 0.3)) * (1 - parenchyma),
         "white": has["white matter"] | has["cerebellar white matter"],
         "iron": smooth(has["pallidum"] + np.float32(0.4) * has["putamen"], grid, 1.2),
         "plexus": np.maximum(fissure, unit(4 * smooth(midline, grid, 2.0))),
@@ -82,7 +95,7 @@ def head_maps(scan: Scan, labels: np.ndarray, outer: np.ndarray | None = None) -
     # Linear interpolation would leave a 2 mm head far blurrier than real slices.
     sharp = [_lanczos(centres, n) for centres, n in zip(places, grid.shape, strict=True)]
     stored[..., 0] = _stored(filter_axes(t1, sharp))
-    return stored, fine
+    return np.pad(stored, [(0, 0)] * 3 + [(0, lanes.WIDTH - len(MAPS))]), fine
 
 
 def _stored(shares: np.ndarray) -> np.ndarray:

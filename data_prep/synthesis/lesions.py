@@ -10,7 +10,7 @@ from monai.config import KeysCollection
 from clinmorph.atlas.labels import VENTRICLE_IDS
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping, resample
-from clinmorph.geometry.filters import smooth
+from clinmorph.geometry.filters import enlarge, shrink, smooth
 from clinmorph.io import read_labels
 from data_prep.base import Changes, Item, SeededTransform
 from data_prep.synthesis.heads import STORED_ONE, T1_FLUID
@@ -20,7 +20,7 @@ from data_prep.volumes import as_array, as_labels, as_scan, as_volume, grid_of
 
 Box = tuple[slice, ...]
 
-_SPOT_MM = (3.5, 8.0)
+_SPOT_MM, _PATCH_MM = (3.5, 8.0), (12.0, 30.0)
 _SHAPE_SHIFT_MM = 5.0
 _BLOOD_CHANCE, _BLOOD_LEVEL = 0.15, (0.2, 1.8)
 
@@ -32,12 +32,16 @@ class _Lesion(SeededTransform):
 class RandWhiteMatterLesionsd(_Lesion):
     """Spots in the white matter that merge about the ventricles: confluent in a share `confluent`.
 
+    In a share `extensive` of the confluent ones, broad patches fill the deep white matter too.
     They count as white matter, and stay out of the key `lesions`.
     """
 
-    def __init__(self, keys: KeysCollection, prob: float = 0.6, confluent: float = 0.3) -> None:
+    def __init__(
+        self, keys: KeysCollection, prob: float = 0.6, confluent: float = 0.3, extensive: float = 0.0
+    ) -> None:
         super().__init__(keys, prob)
-        self.confluent = confluent
+        self.confluent, self.extensive = confluent, extensive
+        self.needs += ("to_atlas",) * bool(extensive)
 
     def change(self, key: Hashable, sample: Item, rng: np.random.Generator) -> Changes:
         scan, tissues = as_scan(sample[key]), as_array(sample["tissues"])
@@ -45,8 +49,12 @@ class RandWhiteMatterLesionsd(_Lesion):
         pull, rarity = rng.uniform(0.5, 3.5), rng.uniform(1.8, 3.2)
         risk = smooth_noise(scan.grid, rng.uniform(*_SPOT_MM), rng)
         near = tissues[SHARES.index("near")] / np.float32(STORED_ONE)
-        if rng.random() < self.confluent:
+        if (severity := rng.random()) < self.confluent:
             near, pull, rarity = np.sqrt(near), rng.uniform(3, 7), rng.uniform(1.0, 2.5)
+        if severity < self.confluent * self.extensive:
+            risk = 0.6 * risk + 0.5 * smooth_noise(scan.grid, rng.uniform(*_PATCH_MM), rng)
+            risk += _deep_white(tissues, scan.grid, np.asarray(sample["to_atlas"])) * rng.uniform(1.5, 3.5)
+            pull, rarity = 0.6 * pull, rarity + 0.6
         risk += pull * near - rarity
         share = unit(rng.uniform(0.6, 2.5) * risk)
         share *= tissues[SHARES.index("white")]
@@ -126,6 +134,13 @@ class RandCavityd(_Lesion):
         content = _fluid(levels) + rng.random() ** 3 * (levels["necrosis"] - _fluid(levels))
         level = levels["gliosis"] + unit(2 * (depth - border) + 0.5) * (content - levels["gliosis"])
         return _painted(key, sample, box, unit(depth + 0.5), level, fills_sulci=1.0)
+
+
+def _deep_white(tissues: np.ndarray, grid: Grid, to_atlas: np.ndarray) -> np.ndarray:
+    """1 in the centrum semiovale, and 0 under the cortex and in the posterior fossa."""
+    white, coarse = shrink(tissues[SHARES.index("white")], grid, 3.0, sigma_mm=4.0)
+    height_mm = Mapping.from_affine(to_atlas)(coarse.points_mm())[..., 2]
+    return enlarge(unit(2.5 * white / STORED_ONE - 1.1) * unit(height_mm / 20 + 0.5), coarse, grid)
 
 
 def _fluid(levels: dict[str, float]) -> float:

@@ -26,7 +26,7 @@ def smooth_noise(grid: Grid, size_mm: float, rng: np.random.Generator) -> np.nda
 def white_noise(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
     """Read-only standard normal values. They are cut from a bank: drawing them takes longer than painting."""
     size = int(np.prod(shape))
-    if size > _BANK_SIZE // 2:
+    if size > 0.9 * _BANK_SIZE:
         return rng.standard_normal(shape, np.float32)
     first = int(rng.integers(_BANK_SIZE - size))
     return _bank()[first : first + size].reshape(shape)

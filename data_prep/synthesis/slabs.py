@@ -3,7 +3,7 @@
 A contrast is a weighted sum of these shares. So its partial volumes are right, and it is quick to paint.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 from monai.config import KeysCollection
@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 from clinmorph.atlas.labels import VENTRICLE_IDS
 from clinmorph.atlas.model import NETWORK_GRID
 from clinmorph.geometry import Grid, Mapping, resample, resample_labels
+from clinmorph.geometry.channels import resample_channels
 from clinmorph.geometry.grid import homogeneous
 from clinmorph.segmentation.slice_stack import PIXEL_MM, slices_first
 from clinmorph.simulate import PLANES
@@ -28,7 +29,6 @@ TUMOUR = ("oedema", "solid", "enhancing", "necrosis")
 # Iron, plexus and lining lie within white matter, fluid and white matter. `near` and `brain` only say where.
 SHARES = (*BRAIN, *TUMOUR, "soft", "fat", "vessel", "iron", "plexus", "lining", "near", "brain")
 
-_FIELD_MM = np.array([156.0, 192.0, 150.0])
 _PLANE_SPACING_MM = 1.9
 _TILT_DEGREES = (12.0, 5.0, 5.0)  # standard deviations of pitch, roll and yaw
 _STEEP_CHANCE, _STEEP_FACTOR = 0.15, 2.5
@@ -46,6 +46,8 @@ class RandSlabsd(SeededTransform):
         thickness: the range of a slab's share of that distance.
         scaling: the head grows or shrinks by up to this share along each axis.
     """
+
+    field_mm = (156.0, 192.0, 150.0)
 
     def __init__(
         self,
@@ -73,16 +75,13 @@ class RandSlabsd(SeededTransform):
         scales = np.diag(1 + self.scaling * rng.uniform(-1, 1, 3))
         resize = homogeneous(scales, grid.centre_mm - scales @ grid.centre_mm)
         in_head = Grid(grid.shape, resize @ grid.affine)
-        old_labels = sample[self.label_key]
-        labels = resample_labels(as_labels(old_labels), grid_of(old_labels), in_head, deformation)
-        growth = _ventricle_mm3(labels, in_head) / _ventricle_mm3(as_labels(old_labels), grid_of(old_labels))
         # Thick slabs are the usual ones.
         thinnest, thickest = self.thickness
         thickness_mm = grid.spacing_mm[0] * rng.triangular(thinnest - 1e-6, thickest, thickest)
-        tissues = tissue_shares(sample, in_head, thickness_mm, growth, rng)
+        labels, tissues = self.cut(sample, in_head, thickness_mm, rng)
         changes = {
             key: as_volume(tissues[0], grid, sample[key]),
-            self.label_key: as_volume(labels, grid, old_labels),
+            self.label_key: as_volume(labels, grid, sample[self.label_key]),
             "tissues": as_volume(tissues, grid, sample[key]),
             "to_atlas": to_atlas @ resize,
         }
@@ -93,6 +92,19 @@ class RandSlabsd(SeededTransform):
             changes["teacher"] = as_field(mapping, coarse)
         return changes
 
+    def cut(
+        self, sample: Item, grid: Grid, thickness_mm: float, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The labels on the grid's planes, and the `SHARES` of the slabs about them."""
+        labels, growth = self.labels_on(sample, grid)
+        return labels, tissue_shares(sample, grid, thickness_mm, growth, rng)
+
+    def labels_on(self, sample: Item, grid: Grid) -> tuple[np.ndarray, float]:
+        """The deformed labels, and the factor by which the ventricles have grown."""
+        old, old_grid = as_labels(sample[self.label_key]), grid_of(sample[self.label_key])
+        labels = resample_labels(old, old_grid, grid, sample.get("deformation"))
+        return labels, _ventricle_mm3(labels, grid) / _ventricle_mm3(old, old_grid)
+
     def _slices(self, to_atlas: np.ndarray, rng: np.random.Generator) -> Grid:
         axis = PLANES[self.planes[rng.integers(len(self.planes))]]
         spacing_mm = np.full(3, float(self.pixel_mm))
@@ -102,7 +114,7 @@ class RandSlabsd(SeededTransform):
         left, _, right = np.linalg.svd(to_head[:3, :3])
         tilt = Rotation.from_euler("xyz", degrees.clip(-40, 40), degrees=True).as_matrix()
         centre_mm = Mapping.from_affine(to_head)(NETWORK_GRID.centre_mm) + rng.uniform(-3, 3, 3)
-        shape = np.rint(_FIELD_MM / spacing_mm).astype(int).tolist()
+        shape = np.rint(self.field_mm / spacing_mm).astype(int).tolist()
         return slices_first(Grid.centred(shape, spacing_mm, centre_mm, left @ right @ tilt), axis)
 
 
@@ -110,13 +122,21 @@ def tissue_shares(
     sample: Item, grid: Grid, thickness_mm: float, growth: float, rng: np.random.Generator
 ) -> np.ndarray:
     """`SHARES` as uint8, in slabs about the planes of the grid's first axis. `growth` is the ventricles'."""
-    plane = _Plane(sample, grid, growth, rng)
-    count = max(1, round(thickness_mm / _PLANE_SPACING_MM))
-    total = np.zeros((len(SHARES), *grid.shape), np.float32)
-    for offset_mm in (np.arange(count) - (count - 1) / 2) * thickness_mm / count:
-        shares = plane(
-            Grid(grid.shape, homogeneous(np.eye(3), offset_mm * grid.directions[:, 0]) @ grid.affine)
-        )
+    planes = planes_through(grid, thickness_mm, max(1, round(thickness_mm / _PLANE_SPACING_MM)))
+    return mean_shares(map(Plane(sample, grid, growth, rng), planes), grid)
+
+
+def planes_through(grid: Grid, thickness_mm: float, count: int) -> list[Grid]:
+    """Copies of the grid, spread evenly through its slabs."""
+    offsets_mm = (np.arange(count) - (count - 1) / 2) * thickness_mm / count
+    shifts = (homogeneous(np.eye(3), offset_mm * grid.directions[:, 0]) for offset_mm in offsets_mm)
+    return [Grid(grid.shape, shift @ grid.affine) for shift in shifts]
+
+
+def mean_shares(planes: Iterable[dict[str, np.ndarray]], grid: Grid) -> np.ndarray:
+    total, count = np.zeros((len(SHARES), *grid.shape), np.float32), 0
+    for shares in planes:
+        count += 1
         for channel, name in zip(total, SHARES, strict=True):
             channel += shares.get(name, 0)
     total *= STORED_ONE / count
@@ -124,13 +144,18 @@ def tissue_shares(
     return np.clip(total, 0, 255, out=total).astype(np.uint8)
 
 
-class _Plane:
-    """One head's random tissue borders. They are drawn after the deformation, so that they stay sharp."""
+class Plane:
+    """One head's random tissue borders. They are drawn after the deformation, so that they stay sharp.
 
-    def __init__(self, sample: Item, grid: Grid, growth: float, rng: np.random.Generator) -> None:
+    Fluid ends about half way from its brightness to the cortex's, or `darker` by this share of the way.
+    """
+
+    def __init__(
+        self, sample: Item, grid: Grid, growth: float, rng: np.random.Generator, darker: float = 0.0
+    ) -> None:
         self.sample = sample
-        self.all_fluid = T1_FLUID + rng.uniform(0.0, 0.4) * (T1_GREY - T1_FLUID)
-        self.no_fluid = T1_FLUID + rng.uniform(0.6, 1.0) * (T1_GREY - T1_FLUID)
+        self.all_fluid = T1_FLUID + max(rng.uniform(0.0, 0.4) - darker, 0) * (T1_GREY - T1_FLUID)
+        self.no_fluid = T1_FLUID + (rng.uniform(0.6, 1.0) - darker) * (T1_GREY - T1_FLUID)
         # What is painted from the labels gives them away, and a network then misses real, faint borders.
         # Only swollen ventricles owe much to them: their walls would be a smear.
         self.white_from_labels = rng.uniform(0, 0.25)
@@ -139,11 +164,7 @@ class _Plane:
         self.plexus_rarity = rng.uniform(1.2, 3.4) + 0.2 * min(growth - 1, 4)
 
     def __call__(self, grid: Grid) -> dict[str, np.ndarray]:
-        maps = dict(
-            zip(MAPS, _channels(self.sample["head"], grid, self.sample.get("deformation")), strict=True)
-        )
-        for values in maps.values():
-            values *= np.float32(1 / STORED_ONE)
+        maps = maps_on(self.sample, grid)
         t1, inside, labelled = maps["t1"], maps["inside"], maps["ventricle"]
         fluid = unit((self.no_fluid - t1) / (self.no_fluid - self.all_fluid))
         white = unit((t1 - T1_GREY) / (0.97 - T1_GREY))
@@ -171,7 +192,7 @@ class _Plane:
             shares |= _grown(shares, _channels(self.sample["tumour"], grid), white, ventricle, maps["brain"])
         return {
             **shares,
-            **{name: maps[name] for name in ("soft", "fat", "near", "brain")},
+            **{name: maps[name] for name in ("soft", "fat", "near", "brain", "inside", "parenchyma")},
             "vessel": maps["vessel"] + vessel,
             "plexus": unit(self.tufts + 2.5 * maps["plexus"] - self.plexus_rarity) * ventricle * fluid,
             "lining": unit(depth + 1.7) * (1 - ventricle) * solid * unit(0.6 + 0.3 * self.tufts),
@@ -196,9 +217,15 @@ def _grown(
     )
 
 
-def _channels(volume: MetaTensor, grid: Grid, mapping: Mapping | None = None) -> np.ndarray:
-    values = resample(np.moveaxis(as_array(volume), 0, -1), grid_of(volume), grid, mapping)
-    return np.moveaxis(values, -1, 0).copy()
+def maps_on(sample: Item, grid: Grid) -> dict[str, np.ndarray]:
+    """The deformed head's `MAPS`, as shares."""
+    head, own = np.moveaxis(as_array(sample["head"]), 0, -1), grid_of(sample["head"])
+    channels = resample_channels(head, own, grid, sample.get("deformation"), 1 / STORED_ONE)
+    return dict(zip(MAPS, channels, strict=False))
+
+
+def _channels(volume: MetaTensor, grid: Grid) -> np.ndarray:
+    return np.moveaxis(resample(np.moveaxis(as_array(volume), 0, -1), grid_of(volume), grid), -1, 0).copy()
 
 
 def _ventricle_mm3(labels: np.ndarray, grid: Grid) -> float:

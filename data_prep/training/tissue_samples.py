@@ -11,37 +11,37 @@ import numpy as np
 
 import clinmorph
 from clinmorph.atlas import load_atlas
-from clinmorph.atlas.labels import TISSUE_IDS, TISSUES, tissue_classes
+from clinmorph.atlas.labels import OUTER_FLUID_IDS, TISSUE_IDS, TISSUES, tissue_classes
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping, Scan, resample, resample_labels
-from clinmorph.geometry.filters import shrink
+from clinmorph.geometry.filters import shrink, smooth
 from clinmorph.io.cohorts import Case
 from clinmorph.runtime.input_warnings import warn_user
-from clinmorph.segmentation.slice_stack import (
-    PIXEL_MM,
-    brain_at_one,
-    neighbours,
-    network_input,
-    slice_stack,
-    slices_first,
-)
-from clinmorph.segmentation.whole_scan import contrast_of, whole_scan_input
+from clinmorph.segmentation import segment_tissues
+from clinmorph.segmentation.slice_stack import brain_at_one, neighbours, slice_stack, slices_first
+from clinmorph.segmentation.whole_scan import contrast_of, network_input
 from clinmorph.solvers.affine.rigid import align_rigid
+from clinmorph.zoo import Model
 from data_prep.base import Changes, Item
+from data_prep.synthesis.anatomy import TEMPORAL_HORN_IDS
+from data_prep.synthesis.cranium import real_shrinking
 from data_prep.training.pool import UNKNOWN, Sample, cached_affine
 from data_prep.training.teacher import with_ventricles
 from data_prep.volumes import as_labels, as_scan, as_volume, grid_of
+
+FLUID = len(TISSUES)  # the class after the atlas's
 
 _LATERAL = TISSUES.index("lateral ventricle")
 _SURE = 0.8 * 255
 _HELD_OUT_SLICES = 12
 _THICK_MM = (4.0, 7.5)
 _CLASS_OF_ID = np.append(tissue_classes(np.arange(UNKNOWN)), np.uint8(UNKNOWN))
+_CLASS_OF_ID[list(OUTER_FLUID_IDS)] = FLUID
 _ID_OF_CLASS = np.full(UNKNOWN + 1, UNKNOWN, np.uint8)
-_ID_OF_CLASS[: len(TISSUES)] = [ids[0] for ids in TISSUE_IDS.values()]
+_ID_OF_CLASS[: len(TISSUES)] = [ids[-1] for ids in TISSUE_IDS.values()]
 
 
-def real_stack(case: Case, training: bool) -> Changes:
+def real_stack(case: Case, training: bool, pixel_mm: float) -> Changes:
     """A scan's own slices. Where it has no labels, the default's result stands in.
 
     A held-out scan is registered on intensities alone, so that its score owes nothing to the network.
@@ -54,7 +54,7 @@ def real_stack(case: Case, training: bool) -> Changes:
         raise InputError(
             f"{case.image} does not register, so remove it from the cohort. {result.quality.reasons[0]}"
         )
-    image, grid = _slices(result.scan, result.start)
+    image, grid = _slices(result.scan, result.start, pixel_mm)
     assert result.atlas.labels is not None
     classes = tissue_classes(resample_labels(result.atlas.labels, result.atlas.grid, grid, result.mapping))
     scan = result.scan
@@ -71,8 +71,8 @@ def real_stack(case: Case, training: bool) -> Changes:
         assert tissues is not None
         if ventricles is not None:
             tissues = with_ventricles(tissues, resample(ventricles, scan.grid, tissues.grid))
-        found = resample_labels(tissues.probabilities.argmax(-1).astype(np.uint8), tissues.grid, grid)
-        is_sure = resample(tissues.probabilities.max(-1), tissues.grid, grid) > _SURE
+        found = resample_labels(tissues.atlas_tissues.argmax(-1).astype(np.uint8), tissues.grid, grid)
+        is_sure = resample(tissues.atlas_tissues.max(-1), tissues.grid, grid) > _SURE
         # The atlas is smoother than any brain, so it overrules only what the network is unsure of.
         classes = found if ventricles is not None else np.where(is_sure, found, classes)
     return {
@@ -84,25 +84,32 @@ def real_stack(case: Case, training: bool) -> Changes:
     }
 
 
-def visit_stacks(case: Case, others: Sequence[Case], seeds: Sequence[int], cache: Path) -> Iterator[Changes]:
-    """For each seed, a scan and `other`, another sequence of its visit, on the same thicker slices."""
+def visit_stacks(
+    case: Case, others: Sequence[Case], seeds: Sequence[int], cache: Path, pixel_mm: float
+) -> Iterator[Changes]:
+    """For each seed, a scan and `other`, another sequence of its visit, on the same thicker slices.
+
+    In many the brain has shrunk in its skull, in both alike. The shipped network says where the brain is.
+    """
     scan = case.read_scan()
     to_atlas = cached_affine(case, scan, cache)
-    image, grid = _slices(scan, Mapping.from_affine(to_atlas))
+    image, grid = _slices(scan, Mapping.from_affine(to_atlas), pixel_mm)
+    found = segment_tissues(Model.load("tissue"), scan, load_atlas(), Mapping.from_affine(to_atlas))
+    brain = smooth(1 - found.atlas_tissues[..., 0] / np.float32(255), found.grid, 2.5)
     aligned = []
     for sequence in (other.read_scan() for other in others):
         to_sequence = align_rigid(scan, sequence)
         in_view = resample(np.ones(sequence.grid.shape, bool), sequence.grid, grid, to_sequence)
         aligned.append(
-            (resample(*shrink(sequence.data, sequence.grid, PIXEL_MM), grid, to_sequence), in_view)
+            (resample(*shrink(sequence.data, sequence.grid, pixel_mm), grid, to_sequence), in_view)
         )
     for rng in map(np.random.default_rng, seeds):
         other, in_view = aligned[rng.integers(len(aligned))] if aligned else (image, np.ones_like(image))
         shared = np.flatnonzero(in_view.mean(axis=(1, 2)) >= 0.97 * in_view.mean(axis=(1, 2)).max())
         box = np.s_[shared[0] : shared[-1] + 1, :, :]
-        pair, thick = shrink(
-            np.stack([image, other], -1)[box], grid.cropped(box), [rng.uniform(*_THICK_MM), 0, 0]
-        )
+        pair, part = np.stack([image, other], -1)[box], grid.cropped(box)
+        pair = resample(pair, part, part, real_shrinking(brain, found.grid, rng))
+        pair, thick = shrink(pair, part, [rng.uniform(*_THICK_MM), 0, 0])
         yield {
             "image": as_volume(pair[..., 0], thick),
             "other": as_volume(pair[..., 1], thick),
@@ -110,20 +117,26 @@ def visit_stacks(case: Case, others: Sequence[Case], seeds: Sequence[int], cache
         }
 
 
-def stack_sample(item: Item) -> Sample:
-    """A finished item as arrays. `images` has one stack, or a visit's two; `labels` may be `UNKNOWN`."""
+def stack_sample(item: Item, pixel_mm: float) -> Sample:
+    """A finished item as arrays. `images` has one stack, or a visit's two; `labels` may be `UNKNOWN`.
+
+    `has_fluid` says whether the labels tell the fluid about the brain from the background.
+    """
     grid, affine = grid_of(item["image"]), Mapping.from_affine(np.asarray(item["to_atlas"]))
     volumes = [item[key] for key in ("other", "labels", "lesions") if key in item]
-    if not np.allclose(grid.spacing_mm[1:], PIXEL_MM) or not all(grid.matches(grid_of(v)) for v in volumes):
+    if not np.allclose(grid.spacing_mm[1:], pixel_mm) or not all(grid.matches(grid_of(v)) for v in volumes):
         raise InputError(
-            f"The tissue network needs image and labels on one stack of slices with {PIXEL_MM} mm pixels, "
+            f"The tissue network needs image and labels on one stack of slices with {pixel_mm} mm pixels, "
             "as RandSlabsd cuts from a labelled T1 scan. No later transform may change one's grid alone."
         )
     unknown = np.full(grid.shape, UNKNOWN, np.uint8)
     scans = [as_scan(item[key]) for key in ("image", "other") if key in item]
+    labels = as_labels(item["labels"]) if "labels" in item else unknown
+    is_fluid = labels == OUTER_FLUID_IDS[0]
     return {
         "images": np.stack([brain_at_one(scan.data, grid, load_atlas(), affine) for scan in scans]),
-        "labels": as_labels(item["labels"]) if "labels" in item else unknown,
+        "labels": labels * ~(is_fluid & (scans[0].data == 0)),  # none is left where a scan was stripped
+        "has_fluid": np.array(is_fluid.any()),
         "lesions": as_labels(item["lesions"]) if "lesions" in item else unknown,
         "affine": grid.affine,
         "to_atlas": affine.affine,
@@ -133,18 +146,20 @@ def stack_sample(item: Item) -> Sample:
 
 
 def training_crops(sample: Sample, count: int, side: int, rng: np.random.Generator) -> Sample:
-    """Square crops of random slices: `image` is (count, side, side, 32). A visit's come in pairs."""
+    """Square crops of random slices: `image` is (count, 33, side, side). A visit's come in pairs."""
     stack = _Stack(sample, side, mirrored=rng.random() < 0.5)
     slices, height, width = stack.grid.shape
     # The deep structures are small and lie in few slices, so those are drawn more often, as are lesions.
     classes, lesions = _CLASS_OF_ID[stack.labels[:, ::4, ::4]], stack.lesions[:, ::4, ::4]
-    deep = ((classes == _LATERAL) + 0.5 * (classes >= _LATERAL) + 0.2 * (lesions == 1)).sum(axis=(1, 2))
-    chances = np.sqrt(deep / max(deep.max(), 1)) + 0.2
+    is_deep = (classes >= _LATERAL) & (classes < FLUID)
+    deep = ((classes == _LATERAL) + 0.5 * is_deep + 0.2 * (lesions == 1)).sum(axis=(1, 2))
+    chances = np.sqrt(deep / max(deep.max(), 1)) + np.where(classes.any(axis=(1, 2)), 0.3, 0.06)
     if len(stack.scans) > 1:
-        chances = 1.2 - np.abs(np.linspace(-1, 1, slices))
+        chances = 1.6 - np.abs(np.linspace(-1, 1, slices))
     crops = []
     for index in rng.choice(slices, count // len(stack.scans), p=chances / chances.sum()):
-        top, left = (int(rng.integers(0, n - side + 1)) for n in (height, width))
+        # Often at an edge, or the skull would seldom be seen.
+        top, left = (int(np.clip(rng.uniform(-0.2, 1.2), 0, 1) * (n - side)) for n in (height, width))
         triple = stack.triples[index].copy()
         if rng.random() < 0.04:  # as at the end of a stack
             triple[rng.choice([0, 2])] = index
@@ -187,26 +202,24 @@ class _Stack:
         plane = self.grid.cropped((slice(index, index + 1), rows, columns))
         truth = {
             "classes": _CLASS_OF_ID[self.labels[index, rows, columns]],
+            "horns": np.isin(self.labels[index, rows, columns], TEMPORAL_HORN_IDS),
             "lesions": self.lesions[index, rows, columns],
         }
         crops = []
         for scan, contrast in zip(self.scans, self.contrasts, strict=True):
-            slices = np.moveaxis(scan.data[triple, rows, columns], 0, -1)[None]
-            parts = (
-                network_input(slices, plane, load_atlas(), self.affine),
-                whole_scan_input(scan, contrast, plane, self.affine),
-            )
-            crops.append({"image": np.concatenate(parts, -1)[0], **truth})
+            slices = scan.data[triple, rows, columns][None]
+            image = network_input(slices, plane, scan, contrast, load_atlas(), self.affine)[0]
+            crops.append({"image": image, **truth})
         return crops
 
 
 def _joined(crops: list[Sample], sample: Sample) -> Sample:
     arrays = {name: np.stack([crop[name] for crop in crops]) for name in crops[0]}
-    known = {name: sample.get(name, np.array(False)) for name in ("labelled", "has_ventricles")}
+    known = {name: sample.get(name, np.array(False)) for name in ("labelled", "has_ventricles", "has_fluid")}
     return {**arrays, **known, "paired": np.array(len(sample["images"]) > 1)}
 
 
-def _slices(scan: Scan, affine: Mapping) -> tuple[np.ndarray, Grid]:
-    stack = slice_stack(scan, load_atlas(), affine)
+def _slices(scan: Scan, affine: Mapping, pixel_mm: float) -> tuple[np.ndarray, Grid]:
+    stack = slice_stack(scan, load_atlas(), affine, pixel_mm)
     assert stack.slice_axis is not None
     return np.moveaxis(stack.data, stack.slice_axis, 0), slices_first(stack.grid, stack.slice_axis)

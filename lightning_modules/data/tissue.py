@@ -8,6 +8,7 @@ import numpy as np
 
 from clinmorph.errors import InputError
 from clinmorph.io.cohorts import Case
+from clinmorph.segmentation.slice_stack import PIXEL_MM
 from data_prep.base import Changes, Item
 from data_prep.training.chain import Step
 from data_prep.training.cohort import Cohort, same_visit, split_cohort
@@ -22,16 +23,24 @@ from data_prep.training.tissue_samples import (
 )
 from lightning_modules.data import CohortDataModule
 
-_CROPS_AN_EXAMPLE, _CROP_PIXELS = 4, 80
+_CROPS_AN_EXAMPLE, _CROP_MM = 4, 124
 
 
 class SliceDataModule(CohortDataModule):
-    """Examples are four crops of one stack. A real scan gives its own slices, with no `preparation`."""
+    """Examples are four crops of one stack. A real scan gives its own slices, with no `preparation`.
+
+    Args:
+        pixel_mm: the slices' pixel size, which must be the network's.
+    """
 
     default_transforms = (
         step("RandScannerd"),
         step("RandPoseErrord", "to_atlas", rotation_degrees=3.0, scaling=0.04, shift_mm=3.0),
     )
+
+    def __init__(self, pixel_mm: float = PIXEL_MM, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.pixel_mm = float(pixel_mm)
 
     @classmethod
     def for_cohort(cls, arguments: dict[str, Any], cohort: str) -> dict[str, Any]:
@@ -41,25 +50,22 @@ class SliceDataModule(CohortDataModule):
     def for_finetuning(cls, arguments: dict[str, Any], cohort: str, steps: int) -> dict[str, Any]:
         return super().for_finetuning(arguments, cohort, steps) | {"preparation": None}
 
-    def sample_settings(self) -> list[Any]:
-        name, spacing_mm = super().sample_settings()
-        return [name.replace("CohortDataModule", "SliceDataModule"), spacing_mm]
-
     def example(self, sample: Sample, rng: np.random.Generator | None) -> dict[str, Any]:
         if rng is None:
             return held_out_slices(sample)
-        return training_crops(sample, _CROPS_AN_EXAMPLE, _CROP_PIXELS, rng)
+        return training_crops(sample, _CROPS_AN_EXAMPLE, 8 * round(_CROP_MM / self.pixel_mm / 8), rng)
 
     def _slow_steps(self, case: Case, cohort: Cohort, training: bool, synthesised: bool) -> list[Step]:
         thick = replace(cohort, slices="clinical") if cohort.slices == "none" else cohort
-        return super()._slow_steps(case, thick, training, synthesised)
+        steps = super()._slow_steps(case, thick, training, synthesised)
+        return [{"pixel_mm": self.pixel_mm, **one} if "Slabsd" in one["_target_"] else one for one in steps]
 
     def _slow_settings(self, case: Case, cohort: Cohort, training: bool) -> list[Any]:
         if cohort.synthesises(case):
             return super()._slow_settings(case, cohort, training)
         if cohort.visits:
-            return ["visit", fingerprint(other.image for other in self._visit(case, cohort))]
-        return ["own slices and classes", training]
+            return ["visit", fingerprint(other.image for other in self._visit(case, cohort)), self.pixel_mm]
+        return ["own slices and classes", training, self.pixel_mm]
 
     def _slow_items(
         self, case: Case, cohort: Cohort, seeds: Sequence[int], training: bool
@@ -69,11 +75,11 @@ class SliceDataModule(CohortDataModule):
         if cohort.synthesise and "labels" not in case.files:
             raise InputError(f"{case.image} has no labels, so no contrast can be synthesised from it.")
         if cohort.visits:
-            return visit_stacks(case, self._visit(case, cohort), seeds, self.cache_folder)
-        return iter([real_stack(case, training)] * len(seeds))
+            return visit_stacks(case, self._visit(case, cohort), seeds, self.cache_folder, self.pixel_mm)
+        return iter([real_stack(case, training, self.pixel_mm)] * len(seeds))
 
     def _finished(self, item: Item) -> Sample:
-        return stack_sample(item)
+        return stack_sample(item, self.pixel_mm)
 
     def _visit(self, case: Case, cohort: Cohort) -> list[Case]:
         trained, held = split_cohort(cohort, self.held_out)

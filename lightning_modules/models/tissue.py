@@ -1,4 +1,4 @@
-"""Training of the tissue network that guides `--method auto`."""
+"""Training of the tissue network, which guides `--method auto` and gives the volumes."""
 
 from typing import Any
 
@@ -9,8 +9,10 @@ from torch.nn import functional
 
 from clinmorph.atlas.labels import TISSUES
 from clinmorph.errors import InputError
-from clinmorph.networks.tissue import CLASS_COUNT, SLICE_CHANNELS, TissueNet
+from clinmorph.networks.tissue import BRIGHT_VENTRICLES_CHANNEL, SLICE_CHANNELS, TissueNet
+from clinmorph.zoo import load_network
 from data_prep.training.pool import UNKNOWN
+from data_prep.training.tissue_samples import FLUID
 from lightning_modules.base import Batch, BundleModule, Measures
 from lightning_modules.data.tissue import SliceDataModule
 from lightning_modules.models.pictures import overlay
@@ -20,7 +22,8 @@ __all__ = ["SliceDataModule", "TissueModule"]
 _VENTRICLE, _MIDLINE = TISSUES.index("lateral ventricle"), TISSUES.index("third and fourth ventricle")
 _WHITE_MATTER = TISSUES.index("white matter")
 _WEIGHT_IN_LESIONS = 0.3  # the tissue that a lesion hides can only be guessed
-_AGREEMENT_RAMP_STEPS = 3000  # two wrong answers would only teach each other
+_AGREEMENT_RAMP_STEPS = 2000  # two wrong answers would only teach each other
+_BRIGHT_FLUID = 1.7  # of the brain's brightness
 
 
 class TissueModule(BundleModule):
@@ -28,7 +31,10 @@ class TissueModule(BundleModule):
 
     Args:
         ventricle_weight: how much more the lateral ventricles count in the Dice term.
+        horn_weight: how much more a pixel of the thin temporal horns counts than another.
         agreement_weight: the weight of the divergence between the sequences of one visit.
+        start_from: a bundle whose weights an untrained network takes first. Unlike `--weights`, it may lack
+            what a segmenter adds. Its batch statistics then stay as they are.
     """
 
     kind = "tissue"
@@ -45,7 +51,9 @@ class TissueModule(BundleModule):
         muon_ratio: float = 0.0,
         average_decay: float = 0.0,
         ventricle_weight: float = 1.0,
+        horn_weight: float = 1.0,
         agreement_weight: float = 0.0,
+        start_from: str | None = None,
     ) -> None:
         super().__init__(
             network,
@@ -57,8 +65,9 @@ class TissueModule(BundleModule):
             average_decay=average_decay,
         )
         self.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self.agreement_weight = agreement_weight
-        weights = np.ones(CLASS_COUNT)
+        self.horn_weight, self.agreement_weight, self.start_from = horn_weight, agreement_weight, start_from
+        self.class_count = len(network.classes)
+        weights = np.ones(self.class_count)
         weights[0], weights[_VENTRICLE] = 0, ventricle_weight
         self.set_constants(class_weights=weights / weights.sum())
 
@@ -66,59 +75,89 @@ class TissueModule(BundleModule):
     def input_shape(self) -> tuple[int, ...]:
         return len(self.network.input_names), 112, 128
 
+    def settings(self) -> dict[str, Any]:
+        """An older network's are completed where its bundle is written, with their calibration."""
+        if not self.network.segmenter:
+            return {}
+        return {"classes": self.network.classes, "pixel_mm": self.network.pixel_mm, "calibration": {}}
+
     def check_data(self, data: Any) -> None:
-        if not isinstance(data, SliceDataModule):
+        if not isinstance(data, SliceDataModule) or data.pixel_mm != self.network.pixel_mm:
             raise InputError(
-                "The tissue network needs the data class lightning_modules.models.tissue.SliceDataModule."
+                "This tissue network needs the data class lightning_modules.data.tissue.SliceDataModule, "
+                f"with pixel_mm: {self.network.pixel_mm}."
             )
         self._sees_every_contrast = any(cohort.synthesise or cohort.label_maps for cohort in data.cohorts)
 
+    def on_fit_start(self) -> None:
+        """By now the weights of a checkpoint or of `--weights` are in, and they come first."""
+        if self.start_from is not None and not self.network.is_trained:
+            try:
+                self.network.start_from(load_network(self.start_from, model=self.kind)[0].state_dict())
+            except (RuntimeError, LookupError) as error:
+                raise InputError(
+                    f"The weights of {self.start_from} do not fit this network. To train it from the "
+                    "beginning, pass --model.start_from null."
+                ) from error
+
     def on_train_batch_start(self, batch: Batch, batch_index: int) -> None:
         # One cohort's statistics would make the network forget every other contrast within a few steps.
-        self.network.train(self._sees_every_contrast)
+        self.network.train(self._sees_every_contrast and self.start_from is None)
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
-        scores = self._scores(batch)
+        # Neighbouring fine pixels teach the same, so a quarter of them is scored.
+        some = np.s_[:, :, ::2, ::2] if self.network.segmenter else np.s_[:]
+        scores = self._scores(batch)[some].contiguous()
+        classes, horns, lesions = (batch[name][some] for name in ("classes", "horns", "lesions"))
         with torch.autocast(scores.device.type, enabled=False):
-            log_probabilities = scores[..., :CLASS_COUNT].log_softmax(-1)
-            terms = self._class_losses(log_probabilities, batch["classes"], batch["lesions"])
+            log_probabilities = scores[..., : self.class_count].log_softmax(-1)
+            weights = torch.where(lesions == 1, _WEIGHT_IN_LESIONS, torch.where(horns, self.horn_weight, 1.0))
+            terms = self._class_losses(
+                _as_labelled(log_probabilities, batch["has_fluid"]), self._known(classes), weights
+            )
             if self.network.whole_scan:
-                terms["lesion"] = _lesion_loss(scores[..., CLASS_COUNT], batch["lesions"])
+                terms["lesion"] = _lesion_loss(scores[..., -1], lesions)
             if self.agreement_weight:
                 weight = self.agreement_weight * min(self.global_step / _AGREEMENT_RAMP_STEPS, 1)
-                terms["agreement"] = weight * _divergence(log_probabilities[batch["paired"]]) / len(scores)
+                shows_fluid = batch["image"][:, :, BRIGHT_VENTRICLES_CHANNEL, 0, 0] > _BRIGHT_FLUID
+                divergence = _divergence(log_probabilities[batch["paired"]], shows_fluid[batch["paired"]])
+                terms["agreement"] = weight * divergence / len(scores)
         return terms
 
     def measures(self, batch: Batch) -> Measures:
-        scores, classes = self._scores(batch)[0], batch["classes"][0].long()
-        found = scores[..., :CLASS_COUNT].argmax(-1)
+        scores, classes = self._scores(batch)[0], self._known(batch["classes"][0])
+        found = scores[..., : self.class_count].argmax(-1)
         if batch["paired"].all():
-            dice, sizes = _dice(found[0::2], found[1::2])
-            return {
-                "agreement": float(dice[1:][sizes[1:] > 0].mean()),
-                "ventricle_agreement": float(dice[_VENTRICLE]),
+            dice = _dice(found[0::2], found[1::2])
+            measures = {
+                "agreement": _mean_dice(dice),
+                "ventricle_agreement": float(dice[_VENTRICLE].nan_to_num()),
             }
-        dice, sizes = _dice(found[classes != UNKNOWN], classes[classes != UNKNOWN])
-        mean = float(dice[1:][sizes[1:] > 0].mean())
+            return measures | self._volume_errors(found[0::2], found[1::2], "difference")
+        found, classes, volumes = found[classes != UNKNOWN], classes[classes != UNKNOWN], {}
+        if batch["has_fluid"].all():
+            volumes = self._volume_errors(found, classes, "error")
+        else:
+            found = found * (found != FLUID)
+        dice = _dice(found, classes)
         if not batch["labelled"].all():
             if not batch["has_ventricles"].all():
-                return {"agreement": mean}
+                return {"agreement": _mean_dice(dice)}
             masks = (((one == _VENTRICLE) | (one == _MIDLINE)).long() for one in (found, classes))
-            return {"agreement": mean, "ventricle_dice": float(_dice(*masks)[0][1])}
-        measures = {"dice": mean, "ventricle_dice": float(dice[_VENTRICLE])}
+            return {"agreement": _mean_dice(dice), "ventricle_dice": float(_dice(*masks)[1].nan_to_num())}
+        measures = {"dice": _mean_dice(dice), "ventricle_dice": float(dice[_VENTRICLE].nan_to_num())}
         lesions = batch["lesions"][0] == 1
         if self.network.whole_scan and lesions.any():
-            measures["lesion_dice"] = float(
-                _dice((scores[..., CLASS_COUNT] > 0).long(), lesions.long())[0][1]
-            )
-        return measures
+            measures["lesion_dice"] = float(_dice((scores[..., -1] > 0).long(), lesions.long())[1])
+        return measures | volumes
 
     def picture(self, batch: Batch) -> np.ndarray:
-        """The ventricles in amber, and in blue the lesions, or for an older network the white matter."""
+        """The ventricles in amber, and in blue the fluid; or else the lesions, or else the white matter."""
         scores = self._scores(batch)[0].cpu().numpy()
-        found = scores[..., :CLASS_COUNT].argmax(-1)
-        blue = scores[..., CLASS_COUNT] > 0 if self.network.whole_scan else found == _WHITE_MATTER
-        slices = batch["image"][0, ..., SLICE_CHANNELS // 2].float().cpu().numpy() / 2
+        found = scores[..., : self.class_count].argmax(-1)
+        blue = scores[..., -1] > 0 if self.network.whole_scan else found == _WHITE_MATTER
+        blue = found == FLUID if self.network.segmenter else blue
+        slices = batch["image"][0, :, SLICE_CHANNELS // 2].float().cpu().numpy() / 2
         shown = [len(slices) * share // 10 for share in (3, 5, 7)]
         return np.hstack(
             [overlay(slices[i], np.isin(found[i], (_VENTRICLE, _MIDLINE)), blue[i]) for i in shown]
@@ -126,16 +165,19 @@ class TissueModule(BundleModule):
 
     def _scores(self, batch: Batch) -> Tensor:
         """(examples, crops, H, W, outputs), in full precision."""
-        image = batch["image"][..., : len(self.network.input_names)]
-        scores = self.network(image.flatten(0, 1).permute(0, 3, 1, 2))
-        return scores.permute(0, 2, 3, 1).float().unflatten(0, image.shape[:2])
+        image = batch["image"][:, :, : len(self.network.input_names)]
+        return self.network(image.flatten(0, 1)).permute(0, 2, 3, 1).float().unflatten(0, image.shape[:2])
 
-    def _class_losses(self, log_probabilities: Tensor, classes: Tensor, lesions: Tensor) -> dict[str, Tensor]:
+    def _known(self, classes: Tensor) -> Tensor:
+        """To a network that has no such class, the fluid is background."""
+        return classes.long() if self.network.segmenter else classes.long() * (classes != FLUID)
+
+    def _class_losses(self, log_probabilities: Tensor, classes: Tensor, weights: Tensor) -> dict[str, Tensor]:
         known = (classes != UNKNOWN).flatten()
-        log_probabilities, classes = log_probabilities.flatten(0, -2), classes.flatten().long() * known
-        weights = known * torch.where(lesions.flatten() == 1, _WEIGHT_IN_LESIONS, 1.0)
+        log_probabilities, classes = log_probabilities.flatten(0, -2), classes.flatten() * known
+        weights = known * weights.flatten()
         right = log_probabilities.gather(1, classes[:, None])[:, 0]
-        zeros = right.new_zeros(CLASS_COUNT)
+        zeros = right.new_zeros(self.class_count)
         true, found = zeros.index_add(0, classes, weights), weights @ log_probabilities.exp()
         # The constant keeps a class with a handful of pixels in the batch from swamping the rest.
         dice = (2 * zeros.index_add(0, classes, right.exp() * weights) + 20) / (true + found + 20)
@@ -143,6 +185,26 @@ class TissueModule(BundleModule):
             "cross_entropy": -(right * weights).sum() / weights.sum().clamp_min(1),
             "dice": 0.7 * (1 - dice) @ self.class_weights,
         }
+
+    def _volume_errors(self, found: Tensor, true: Tensor, word: str) -> Measures:
+        """As shares of the true volume, without their sign."""
+        if not self.network.segmenter:
+            return {}
+        ours, theirs = (torch.bincount(one.flatten(), minlength=self.class_count) for one in (found, true))
+        parts = {"intracranial": np.s_[1:], "brain": np.s_[1:FLUID]}
+        return {
+            f"{name}_{word}": float((ours[part].sum() / theirs[part].sum().clamp_min(1) - 1).abs())
+            for name, part in parts.items()
+        }
+
+
+def _as_labelled(log_probabilities: Tensor, has_fluid: Tensor) -> Tensor:
+    """Where an example's labels end at the brain, fluid counts as background."""
+    if log_probabilities.shape[-1] == FLUID or has_fluid.all():
+        return log_probabilities
+    background, brain, fluid = log_probabilities.split([1, FLUID - 1, 1], -1)
+    merged = torch.cat([background.logaddexp(fluid), brain, torch.full_like(fluid, -torch.inf)], -1)
+    return torch.where(has_fluid.view(-1, 1, 1, 1, 1), log_probabilities, merged)
 
 
 def _lesion_loss(log_odds: Tensor, lesions: Tensor) -> Tensor:
@@ -153,15 +215,29 @@ def _lesion_loss(log_odds: Tensor, lesions: Tensor) -> Tensor:
     return entropy / known.sum().clamp_min(1) + 0.05 * (1 - dice)
 
 
-def _divergence(log_probabilities: Tensor) -> Tensor:
-    """Summed over examples whose crops come in pairs. The surer of a pair sets more of the target."""
-    pairs = log_probabilities.unflatten(1, (log_probabilities.shape[1] // 2, 2))
-    target = pairs.detach().mean(2, keepdim=True).log_softmax(-1)
-    return (target.exp() * (target - pairs)).sum(-1).flatten(1).mean(1).sum()
+def _divergence(log_probabilities: Tensor, shows_fluid: Tensor) -> Tensor:
+    """Summed over examples whose crops come in pairs. The surer of a pair sets more of the target.
+
+    Where the skull's inside ends is for the one with bright fluid alone to say, if only one has it.
+    """
+    pairs, shows_fluid = (
+        one.unflatten(1, (one.shape[1] // 2, 2)) for one in (log_probabilities, shows_fluid.float())
+    )
+    with torch.no_grad():
+        say = (shows_fluid + 1e-6) / (shows_fluid + 1e-6).sum(2, keepdim=True)
+        outside = (say[..., None, None, None] * pairs[..., :1].exp()).sum(2, keepdim=True).clamp(0, 1)
+        target = torch.cat([outside, (1 - outside) * pairs[..., 1:].mean(2, keepdim=True).softmax(-1)], -1)
+    return (target.xlogy(target) - target * pairs).sum(-1).flatten(1).mean(1).sum()
 
 
-def _dice(found: Tensor, true: Tensor) -> tuple[Tensor, Tensor]:
-    """Each class's Dice, and its true size."""
+def _dice(found: Tensor, true: Tensor) -> Tensor:
+    """Each class's Dice. It is NaN for one that `true` lacks."""
     found, true = found.flatten(), true.flatten()
-    sizes, both = (torch.bincount(values, minlength=CLASS_COUNT) for values in (true, true[found == true]))
-    return 2 * both / (sizes + torch.bincount(found, minlength=CLASS_COUNT)).clamp_min(1), sizes
+    sizes, both, ours = (
+        torch.bincount(one, minlength=FLUID + 1) for one in (true, true[found == true], found)
+    )
+    return torch.where(sizes > 0, 2 * both / (sizes + ours), torch.nan)
+
+
+def _mean_dice(dice: Tensor) -> float:
+    return float(dice[1:].nanmean())

@@ -7,7 +7,7 @@ import torch
 from monai.transforms import Compose, LoadImaged
 
 from clinmorph import InputError
-from clinmorph.atlas.labels import CORTEX_IDS, VENTRICLE_IDS
+from clinmorph.atlas.labels import VENTRICLE_IDS
 from clinmorph.geometry import Grid, Scan
 from clinmorph.io import write_image
 from clinmorph.simulate import motion_blur, simulate_scan
@@ -95,14 +95,6 @@ def test_transforms_are_seeded_as_monais_are(head):
     assert not torch.equal(first["image"], second["image"])
     assert set(np.unique(first["labels"])) <= set(np.unique(head["labels"]))
     assert torch.equal(head["image"], original) and torch.equal(torch.get_rng_state(), torch_state)
-
-
-@pytest.mark.parametrize(("flair", "order"), [(1, "fluid white grey"), (0, "white grey fluid")])
-def test_contrasts_order_the_tissues_as_mri_does(head, flair, order):
-    change = RandContrastd("image", flair=flair, t2=1 - flair, lesions=0).set_random_state(0)
-    image, labels = change(head)["image"].numpy(), head["labels"].numpy()
-    ids = {"fluid": (51, 52), "white": (44, 45), "grey": CORTEX_IDS}
-    assert sorted(ids, key=lambda name: np.median(image[np.isin(labels, ids[name])])) == order.split()
 
 
 def test_ventricles_swell_in_image_and_labels_alike(head):

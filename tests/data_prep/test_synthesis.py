@@ -12,6 +12,7 @@ from clinmorph.geometry import Grid, Mapping, resample_labels
 from clinmorph.io import read_labels, write_image
 from data_prep.slices import RandPartialStackd
 from data_prep.synthesis.artefacts import RandInterleaved, RandScannerd
+from data_prep.synthesis.cranium import real_shrinking
 from data_prep.synthesis.label_maps import head_from_label_map
 from data_prep.synthesis.noise import smooth_noise
 from data_prep.synthesis.patients import (
@@ -19,10 +20,13 @@ from data_prep.synthesis.patients import (
     RandAtrophyd,
     RandCavityd,
     RandContrastd,
+    RandCranialSlabsd,
+    RandHydrocephalusd,
     RandInfarctd,
     RandSlabsd,
     RandTumourd,
     RandWhiteMatterLesionsd,
+    SplitTissuesd,
 )
 from data_prep.synthesis.slabs import SHARES
 from data_prep.volumes import as_array, as_field, as_labels, as_mapping, as_scan, as_volume, grid_of
@@ -36,7 +40,7 @@ def slabs(item, seed=0):
 
 
 def paint(item, contrast, seed=0):
-    return RandContrastd("image", lesions=0, contrasts={contrast: 1}).set_random_state(seed)(item)
+    return RandContrastd("image", contrasts={contrast: 1}).set_random_state(seed)(item)
 
 
 def core(item, ids):
@@ -217,7 +221,52 @@ def test_a_label_map_becomes_a_head_with_its_sides_and_scalp(shared_data):
     scan, labels, outer = head_from_label_map(ids, grid)
     right_mm, left_mm = (scan.grid.to_world(np.argwhere(labels == one)).mean(axis=0) for one in (51, 52))
     assert right_mm[0] > left_mm[0] + 10
-    assert (labels == 52).sum() * scan.grid.voxel_volume_mm3 == pytest.approx(8 * (ids == 4).sum(), rel=0.1)
-    assert outer[:2, labels > 1].mean() < 0.01 < outer[1].mean()
+    with_plexus_mm3 = 8 * np.isin(ids, (4, 136)).sum()
+    assert (labels == 52).sum() * scan.grid.voxel_volume_mm3 == pytest.approx(with_plexus_mm3, rel=0.05)
+    assert not np.isin(labels[resample_labels(ids, grid, scan.grid) == 506], (0, 1)).any()  # the eyes
+    assert outer[:2, labels > 2].mean() < 0.01 < outer[1].mean()
     with pytest.raises(ValueError, match="FreeSurfer"):
         head_from_label_map(labels, scan.grid)
+
+
+def test_hydrocephalus_fills_the_ventricles_and_keeps_the_deep_nuclei_their_size(head):
+    swollen = RandHydrocephalusd("image", prob=1, volume_ml=(250, 250)).set_random_state(0)(head)
+    assert volume_ml(swollen, VENTRICLE_IDS) == pytest.approx(250, rel=0.1)
+    for ids in ((36, 37), (47, 48), (59, 60)):
+        assert volume_ml(swollen, ids) == pytest.approx(volume_ml(head, ids), rel=0.2)
+
+
+def test_extensive_disease_is_large_and_no_infarct(healthy):
+    before = paint(healthy, "flair")
+    disease = RandWhiteMatterLesionsd("image", 1, confluent=1, extensive=1).set_random_state(0)
+    full, voxel_mm3 = before["contrast"]["white matter lesion"] - 1, grid_of(before["image"]).voxel_volume_mm3
+    afters = [disease(before) for _ in range(6)]
+    sizes = [float((after["image"] - before["image"] > full / 2).sum()) for after in afters]
+    assert 150 < max(sizes) * voxel_mm3 / 1000 < 300
+    assert not any(as_labels(after["lesions"]).any() for after in afters)
+
+
+def test_the_brain_shrinks_in_an_untouched_skull_and_fluid_is_labelled_where_it_is_painted(head):
+    labels = as_labels(head["labels"])
+    labels = np.maximum(labels, ndimage.binary_closing(labels > 0))
+    whole = {**head, "labels": as_volume(labels, grid_of(head["labels"])), "to_atlas": np.eye(4)}
+    cut = RandCranialSlabsd(planes=["axial"], spacing_mm=(5, 5), thickness=(0.4, 0.4), pixel_mm=2, scaling=0)
+    whole, cut = SplitTissuesd()(whole), cut.set_random_state(0)
+    items = [cut(whole) for _ in range(6)]
+    inside_ml, brain_ml = ([volume_ml(item, range(first, 256)) for item in items] for first in (1, 2))
+    assert max(inside_ml) < 1.01 * min(inside_ml) and max(brain_ml) > 1.06 * min(brain_ml)
+    shrunk = paint(items[np.argmin(brain_ml)], "t2")
+    image, labels = as_scan(shrunk["image"]).data, as_labels(shrunk["labels"])
+    between = (shrunk["contrast"]["fluid"] + shrunk["contrast"]["grey"]) / 2
+    assert np.mean(image[np.isin(labels, CORTEX_IDS)] < between) > 0.93
+    assert np.mean(image[core(shrunk, [1])] > between) > 0.8
+
+
+def test_a_real_brain_shrinks_and_its_skull_stays():
+    grid = Grid.centred((60, 60, 60), 3.0)
+    radius_mm = np.linalg.norm(grid.points_mm(), axis=-1)
+    blurred = ndimage.gaussian_filter(np.float32(radius_mm < 70), 2.5 / 3)
+    mappings = [real_shrinking(blurred, grid, np.random.default_rng(seed)) for seed in range(6)]
+    sources_mm = [np.linalg.norm(mapping(grid.points_mm()), axis=-1) for mapping in mappings]
+    assert 0.85 < min((source_mm < 70).sum() for source_mm in sources_mm) / (radius_mm < 70).sum() < 0.96
+    assert max(np.abs(source_mm - radius_mm)[radius_mm > 75].max() for source_mm in sources_mm) < 0.01
