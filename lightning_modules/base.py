@@ -120,7 +120,8 @@ class BundleModule(LightningModule):
         terms = self.losses(batch)
         loss = torch.stack([term.float() for term in terms.values()]).sum()
         # Only a step that is logged waits for the device and the other ranks.
-        step, trainer = self.global_step + 1, self.trainer
+        trainer: Any = self.trainer
+        step = self.global_step + 1
         if step == 1 or step % max(trainer.log_every_n_steps, 1) == 0:
             values = torch.stack([loss, *(term.float() for term in terms.values())]).detach()
             total, *parts = trainer.strategy.reduce(values)

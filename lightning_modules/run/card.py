@@ -1,6 +1,5 @@
 """What a bundle's card says of its data comes from what the run uses. Internal."""
 
-from collections import Counter
 from dataclasses import fields
 from typing import Any
 
@@ -12,7 +11,7 @@ from data_prep.training.sources import sets_of_folders, sets_of_scans
 from lightning_modules.data import CohortDataModule
 
 #: The parts that hold only for the data that they were written for.
-ABOUT_DATA = ("data", "data_notes", "limits")
+ABOUT_DATA = ("data", "data_notes", "recipe", "limits")
 
 
 def check_card(card: dict[str, Any]) -> None:
@@ -23,16 +22,18 @@ def check_card(card: dict[str, Any]) -> None:
 
 def true_card(card: dict[str, Any], data: CohortDataModule, start: dict[str, Any] | None) -> dict[str, Any]:
     """`start` is the card of the starting weights, if there are any. Their data's terms apply too."""
-    scans = Counter(sets_of_scans(entry.case.image for entry in data.entries))
-    own = scans.pop(None, 0)
-    sets = {name.replace("/", "-"): name for name in (*scans, *sets_of_folders(data.arguments_in_use()))}
+    scans = sets_of_scans(entry.case.image for entry in data.entries)
+    own, names = scans.count(None), [*filter(None, scans), *sets_of_folders(data.arguments_in_use())]
+    sets = {name.replace("/", "-"): name for name in names}
     credited = list(
         dict.fromkeys([*(start or {}).get("data", ()), *(key for key in sets if key in DATA_SETS)])
     )
     is_other_data = own or sets.keys() - DATA_SETS or set(card.get("data", ())) != set(credited)
     if card.get("data") and is_other_data:
         if card.keys() & ABOUT_DATA[1:]:
-            warn_user("The run's data is not that of card.data, so its data_notes and limits are left out.")
+            warn_user(
+                "The run's data is not that of card.data, so the card leaves out what was written for that."
+            )
         card = {key: value for key, value in card.items() if key not in ABOUT_DATA}
     notes = [card.get("data_notes", "")]
     notes += [
