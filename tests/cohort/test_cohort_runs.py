@@ -2,6 +2,7 @@
 
 import errno
 import os
+import pickle
 import sys
 import tracemalloc
 from pathlib import Path
@@ -12,8 +13,10 @@ import pytest
 
 from clinmorph import pipeline
 from clinmorph.cohort.folder import claimed
+from clinmorph.cohort.run import register_cohort
 from clinmorph.cohort.settings import check_settings, plan_of
 from clinmorph.errors import InputError
+from clinmorph.io import Input
 from tests.cohort.phantom import (
     GRID,
     IMAGE,
@@ -264,3 +267,11 @@ def test_a_scan_with_no_orientation_takes_the_tables_or_else_the_commands(run_cl
     run_cli(*command("scan.hdr", output="one"), "--orientation", "lps")
     stored = [nib.load(f"{folder}/labels.nii.gz").affine for folder in ("out/a", "out/b", "one")]
     assert ["".join(nib.aff2axcodes(affine)) for affine in stored] == ["RAS", "LAS", "LPS"]
+
+
+def test_a_row_holds_none_of_its_volumes():
+    write("labels.nii", (np.arange(IMAGE.size).reshape(IMAGE.shape) % 1000 + 1).astype(np.int16))
+    outcomes = register_cohort(
+        [Path("scans")], Path("out"), method="affine", to=Input("target.nii"), labels=Input("labels.nii")
+    )
+    assert len(summary()["a"]) > 1000 and all(len(pickle.dumps(one)) < 1000 for one in outcomes)

@@ -4,6 +4,7 @@ import errno
 import itertools
 import os
 import shutil
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -135,3 +136,17 @@ def test_a_full_disk_names_the_output_and_keeps_the_earlier_one(out):
         with pytest.raises(OSError, match=f"{named} cannot be written: No space"), block:
             raise OSError(errno.ENOSPC, "No space left on device")
     assert contents(out) == before
+
+
+@pytest.mark.parametrize(
+    ("dates_s", "foreign"),
+    [((0, 0.1, 0.4, 0.41), None), ((0, 60, 0.4, 0.41), "labels"), ((0, 0.001, 0.002, 0.003), "image")],
+    ids=["as written", "edited", "copied without its dates"],
+)
+def test_an_earlier_releases_atlas_is_judged_by_its_dates(dates_s, foreign, tmp_path):
+    names = ("image.nii.gz", "labels.nii.gz", "probabilities.nii.gz", "atlas.json")
+    for name, date_s in zip(names, dates_s, strict=True):
+        (tmp_path / name).write_text('{"format_version": 1, "tissues": []}')
+        os.utime(tmp_path / name, (0, 1e9 + date_s))
+    with pytest.raises(InputError, match=f"/{foreign}.nii") if foreign else nullcontext():
+        Output(tmp_path, "atlas").check_replacing(names)
