@@ -14,9 +14,9 @@ BRAIN_MASK = "brain_mask.nii.gz"
 RECORD = "made_from.json"  # in a cohort
 # A result holds a copy of any target that does not ship, since its path may name a patient.
 TARGET_FILES = {
-    "image": "target.nii.gz",
-    "labels": "target_labels.nii.gz",
-    "tissues": "target_tissues.nii.gz",
+    "image": "registered_to.nii.gz",
+    "labels": "registered_to_labels.nii.gz",
+    "tissues": "registered_to_tissues.nii.gz",
 }
 
 

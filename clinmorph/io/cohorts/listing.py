@@ -120,4 +120,6 @@ def is_output(folder: Path) -> bool:
 
 
 def is_cohorts_output(folder: Path) -> bool:
-    return os.path.exists(folder / ".clinmorph.lock") or os.path.exists(folder / LISTS / "cohort.json")
+    """The hidden files alone are what `rm OUT/*` leaves."""
+    was_one = os.path.exists(folder / ".clinmorph.lock") or os.path.exists(folder / LISTS / "cohort.json")
+    return was_one and ((folder / "summary.csv").exists() or any(folder.glob("*/made_from.json")))
