@@ -3,14 +3,19 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST ?= build/lowest
 
-.PHONY: demo test lint benchmark install lowest
+TESTS ?= not slow
+
+.PHONY: demo test test-all lint benchmark install lowest
 
 demo: $(VENV)/.installed
 	$(BIN)/clinmorph demo -o demo
 
 # Two processes of one thread each: most tests are too small to use a second thread.
 test: $(VENV)/.installed-test
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile -m '$(TESTS)'
+
+test-all:
+	$(MAKE) test TESTS=
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

@@ -26,7 +26,7 @@ def register(
     *,
     method: str = "auto",
     refine: bool = False,
-    bundle: str | os.PathLike[str] | None = None,
+    bundle: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
     preset: str | None = None,
     to: ImageSource | None = None,
     labels: ImageSource | None = None,
@@ -59,13 +59,13 @@ def register(
         scan: an image file, a DICOM folder or a nibabel image, as it left the scanner.
         method: `auto`, the best pipeline measured, or a published method after the affine step.
         refine: follow a named method by the refinement on acquired voxels. `auto` has its own.
-        bundle: a bundle's name or folder, in place of the shipped weights. It implies its method.
+        bundle: one or several, by name or folder, in place of the shipped ones. It implies its method.
         preset: named settings of the method.
         to: an image to take the atlas's place, and `labels` its label map.
         lesions: a mask on the grid of the scan or of an image of `with_`, left out of the similarity.
         confidence: for a scan that was already resampled, 1 where a voxel was acquired.
         space: one standard space or several, in which `save` also writes the results.
-        parcellation: one or several of `arterial` and label images in the first space.
+        parcellation: one or several of `lobes`, `arterial` and label images in the first space.
         with_: one or several other sequences of the same visit, which are aligned rigidly to the scan.
         series, volume: which DICOM series, and which volume of a 4D scan, counted from 0.
             `to_series`, `lesions_volume` and the like do the same for the other images.
@@ -93,7 +93,7 @@ def register(
     plan = make_plan(
         method,
         refine=refine,
-        bundle=None if bundle is None else os.fspath(bundle),
+        bundles=[os.fspath(one) for one in _as_list(bundle)],
         preset=preset,
         to=image("to-", to, to_series, to_volume),
         labels=image("labels-", labels, labels_series, labels_volume),

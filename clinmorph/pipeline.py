@@ -9,6 +9,8 @@ from clinmorph.results.registration import Registration
 from clinmorph.runtime.progress import Progress, no_progress
 from clinmorph.runtime.stopwatch import Stopwatch
 from clinmorph.segmentation import Segmentation, segment_tissues
+from clinmorph.segmentation.contrast import FLAIR, contrast_name
+from clinmorph.segmentation.wmh import Hyperintensities, find_hyperintensities
 from clinmorph.solvers.affine.search import align_affine
 from clinmorph.solvers.refinement.fit import refine
 from clinmorph.visit import Inputs, Visit, read_visit
@@ -47,7 +49,7 @@ def deform(
 def finish(
     visit: Visit, plan: Plan, start: Mapping, found: Segmentation | None, mapping: Mapping, watch: Stopwatch
 ) -> Registration:
-    """What follows any method's mapping: the refinement if it was asked for, the inverse, and the check."""
+    """What follows any method's mapping: any refinement, the inverse, the check, and the lesions."""
     if plan.refine:
         with watch.stage("refinement"):
             device = plan.options.device
@@ -56,4 +58,23 @@ def finish(
         mapping = mapping.with_inverse(mapping.inverse())
     with watch.stage("quality check"):
         quality = assess(visit, plan.target, mapping, found if METHODS[plan.method].is_guided else None)
-    return Registration(visit, plan, start, mapping, quality, found, watch.seconds)
+    with watch.stage("lesions"):
+        contrasts, wmh = survey(visit, plan, found, mapping)
+    return Registration(visit, plan, start, mapping, quality, found, watch.seconds, contrasts, wmh)
+
+
+def survey(
+    visit: Visit, plan: Plan, found: Segmentation | None, mapping: Mapping
+) -> tuple[dict[str, str], Hyperintensities | None]:
+    """Each image's contrast, and the white-matter hyperintensities of the first FLAIR."""
+    if found is None or not isinstance(plan.target, Atlas):
+        return {}, None
+    images = visit.aligned_images()
+    contrasts = {role: contrast_name(image, found, visit.name_of(role)) for role, image in images.items()}
+    role = next((role for role in images if contrasts[role] == FLAIR), None)
+    if role is None or "wmh" not in plan.options.models:
+        return contrasts, None
+    model = plan.options.models["wmh"]
+    return contrasts, find_hyperintensities(
+        model, images[role], role, plan.target, mapping, found, visit.drawn
+    )

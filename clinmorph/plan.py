@@ -49,7 +49,7 @@ def make_plan(
     method: str = "auto",
     *,
     refine: bool = False,
-    bundle: BundleSource | None = None,
+    bundles: Sequence[BundleSource] = (),
     preset: str | None = None,
     to: Input | None = None,
     labels: Input | None = None,
@@ -60,13 +60,13 @@ def make_plan(
     seed: int = 0,
 ) -> Plan:
     """Refuse bad options before any scan is read. They mean what those of `clinmorph.register` do."""
-    method = choose_method(method, bundle, preset, device)
+    method = choose_method(method, bundles, preset, device)
     target = _choose_target(atlas, to, labels)
     spaces = _choose_spaces(spaces, target)
     return Plan(
         target,
         method,
-        Options(_load_models(method, bundle, preset, device, target), preset, device, seed),
+        Options(_load_models(method, bundles, preset, device, target), preset, device, seed),
         refine and not METHODS[method].is_guided,
         spaces,
         _choose_parcellations(parcellations, spaces, target),
@@ -74,12 +74,13 @@ def make_plan(
     )
 
 
-def choose_method(method: str, bundle: BundleSource | None, preset: str | None, device: str) -> str:
+def choose_method(method: str, bundles: Sequence[BundleSource], preset: str | None, device: str) -> str:
     """The method, which a bundle may imply."""
     if method not in METHODS:
         raise InputError(f"There is no method {method!r}. Choose from {', '.join(METHODS)}.")
-    if bundle is not None:
-        method = bundle_method(bundle, None if method == "auto" else method)
+    for bundle in bundles:
+        if Model.load(bundle).role not in SEGMENTERS:
+            method = bundle_method(bundle, None if method == "auto" else method)
     presets = METHODS[method].presets
     if preset is not None and preset not in presets:
         choices = f"Choose from {', '.join(presets)}." if presets else "It has none."
@@ -114,17 +115,21 @@ def require_link(wanted: str, target: Target) -> None:
 
 
 def _load_models(
-    method: str, bundle: BundleSource | None, preset: str | None, device: str, target: Target
+    method: str, bundles: Sequence[BundleSource], preset: str | None, device: str, target: Target
 ) -> dict[str, Model]:
     left_out = METHODS[method].presets.get(preset or "", ())
     names = [
         *SEGMENTERS * isinstance(target, Atlas),
         *(n for n in METHODS[method].bundles if n not in left_out),
     ]
-    given = {} if bundle is None else {(model := Model.load(bundle, device)).role: model}
-    if not given.keys() <= set(names):
-        cause = f"--preset {preset} leaves it out" if left_out else "it needs an atlas, and --to is none"
-        raise InputError(f"The bundle {bundle} would not be used: {cause}.")
+    given: dict[str, Model] = {}
+    for bundle in bundles:
+        model = Model.load(bundle, device)
+        if model.role not in names:
+            cause = f"--preset {preset} leaves it out" if left_out else "it needs an atlas, and --to is none"
+            raise InputError(f"The bundle {bundle} would not be used: {cause}.")
+        if given.setdefault(model.role, model) is not model:
+            raise InputError(f"The bundle {bundle} is the second {model.role} model. Give one of each kind.")
     return {name: given.get(name) or Model.load(name, device) for name in names}
 
 
@@ -162,7 +167,7 @@ def _choose_parcellations(
     by_name: dict[str, Parcellation] = {}
     for source in dict.fromkeys(sources):
         if not isinstance(source, Parcellation | str | os.PathLike):
-            raise InputError("A parcellation is `arterial` or the path of a label image.")
+            raise InputError("A parcellation is `lobes`, `arterial` or the path of a label image.")
         one = source if isinstance(source, Parcellation) else load_parcellation(source, *spaces[:1])
         # Names go into file names, and BIDS keeps only their letters and digits.
         other = by_name.setdefault("".join(filter(str.isalnum, one.name)).casefold(), one)

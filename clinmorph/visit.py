@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.intensity import is_noise, with_dark_background
 from clinmorph.io import Input, placement, read_mask, read_scan
-from clinmorph.io.images import read_mask_on_one_of
+from clinmorph.io.images import read_mask_on_one_of, refuse_other_modality, refuse_other_patient
 from clinmorph.solvers.affine.poses import pose_warnings
 from clinmorph.solvers.lesions import without_lesions
 
@@ -99,6 +100,21 @@ class Visit:
     drawn: Lesions | None = None
     inputs: dict[str, Input] = field(default_factory=dict, repr=False)
 
+    def aligned_images(self) -> dict[str, Scan]:
+        """By role, the scan and each sequence of the same head, in the scan's world."""
+        others = {
+            role: replace(one.image, grid=one.aligned_grid)
+            for role, one in self.sequences.items()
+            if one.is_same_head
+        }
+        images = {"scan": self.scan, **others}
+        return {role: replace(one, data=with_dark_background(one.data)) for role, one in images.items()}
+
+    def name_of(self, role: str) -> str:
+        """What the user called an image's file and series. It may name the patient, so it is never stored."""
+        image = self.inputs.get(role)
+        return "" if image is None else f"{Path(image.name).name} {image.series or ''}"
+
 
 def read_visit(inputs: Inputs, target: Target) -> Visit:
     """Read and check every input, and then align the other sequences."""
@@ -148,6 +164,8 @@ def _check_image(name: str, image: Scan, is_head: bool) -> None:
         raise InputError(f"{name} is too small to register: its shape is {image.grid.shape}.")
     if is_noise(image):
         raise InputError(f"{name} holds only noise: neighbouring voxels are unrelated.")
+    if is_head:
+        refuse_other_modality(name, image)
     extent_mm = (image.grid.spacing_mm * image.grid.shape).max()
     if is_head and not 60 < extent_mm < 2000:
         raise InputError(f"{name} is {extent_mm:.4g} mm across, which is no head. Check its voxel sizes.")
@@ -162,6 +180,7 @@ def _with_confidence(scan: Scan, source: Input, warn: Callable[[str], None]) -> 
 
 def _read_sequence(source: Input, scan: Scan, target: Target) -> Scan:
     image = read_scan(source)
+    refuse_other_patient(source.name, image, scan)
     if image.grid.ndim != scan.grid.ndim:
         raise InputError(f"{source.name} is {image.grid.ndim}D, but the scan is {scan.grid.ndim}D.")
     _check_image(source.name, image, is_head=isinstance(target, Atlas))

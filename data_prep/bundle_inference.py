@@ -63,7 +63,7 @@ class MethodInferer(Inferer):
         assert isinstance(network, nn.Module)
         model = Model.load(self.bundle).with_network(network, inputs.get("weights_sha256"))
         models = inputs["models"] | {model.role: model}
-        plan = make_plan(bundle=self.bundle, device=model.device).with_models(models)
+        plan = make_plan(bundles=[self.bundle], device=model.device).with_models(models)
         visit, start = visit_of(inputs, "image"), Mapping.from_affine(inputs["to_atlas"])
         found = pipeline.segment(visit, plan, start)
         return {"pred": pipeline.deform(visit, plan, start, found), "segmentation": found, "models": models}

@@ -113,7 +113,7 @@ class FinishRegistrationd(OneKeyTransform):
 
     def __call__(self, data: Item) -> Changes:
         visit, start = visit_of(data), data["start"]
-        plan = make_plan(bundle=self.bundle, refine=self.refine, device=self.device)
+        plan = make_plan(bundles=[self.bundle], refine=self.refine, device=self.device)
         if "weights_sha256" in data:
             ran = replace(plan.options.models[self.role], sha256=data["weights_sha256"])
             plan = plan.with_models({self.role: ran})

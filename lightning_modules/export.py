@@ -8,10 +8,9 @@ from typing import Any
 from torch import nn
 
 from clinmorph.errors import InputError
-from clinmorph.io.ownership import Output
+from clinmorph.io.atomic import refuse_overwriting
 from clinmorph.zoo import Card, catalogue, write_bundle
 from clinmorph.zoo.loading import build_network, read_tensors, set_weights
-from clinmorph.zoo.metadata import earlier_versions
 from lightning_modules.run.migration import current_label
 from lightning_modules.run.privacy import without_paths
 
@@ -63,6 +62,7 @@ def export_checkpoint(
     """
     folder, content = Path(folder), read_checkpoint(Path(checkpoint))
     label, recipe = content["clinmorph"], content["clinmorph"]["recipe"]
+    refuse_overwriting([checkpoint], [folder / file for file in catalogue.BUNDLE_FILES])
     network = network_of(label, checkpoint)
     set_weights(network, weights or network_weights(content), checkpoint)
     parts = {
@@ -71,22 +71,17 @@ def export_checkpoint(
         **(card or {}),
         "compute": (card or {}).get("compute") or _compute(content),
     }
-    made = Card(**{**parts, "data": tuple(parts.get("data", ()))})
-    earlier = earlier_versions([folder], label["model"], made.version or "0.1.0")
-    with Output(folder, "bundle", overwrite, [checkpoint]).replacing(catalogue.METADATA) as partial:
-        write_bundle(
-            partial,
-            network,
-            model=label["model"],
-            input_shape=label["input_shape"],
-            recipe=without_paths(recipe),
-            card=made,
-            arguments=recipe["model"]["init_args"]["network"].get("init_args", {}),
-            settings=label["settings"],
-            name=catalogue.as_bundle_name(folder.resolve().name),
-            changelog={**earlier, **made.changelog},
-        )
-    return folder
+    return write_bundle(
+        folder,
+        network,
+        model=label["model"],
+        input_shape=label["input_shape"],
+        recipe=without_paths(recipe),
+        card=Card(**{**parts, "data": tuple(parts.get("data", ()))}),
+        arguments=recipe["model"]["init_args"]["network"].get("init_args", {}),
+        settings=label["settings"],
+        overwrite=overwrite,
+    )
 
 
 def _compute(checkpoint: Mapping[str, Any]) -> str:

@@ -19,8 +19,8 @@ FLAG = re.compile(r"(?<![\w-])--[a-z][a-z0-9_.-]*[a-z0-9](?![\w{-])")
 # Whose user sees a module's messages; the first match counts. What every command shares may name no flag.
 AUDIENCE = {
     "clinmorph/results/apply": "apply",
-    "clinmorph/(pipeline|results|methods|solvers|cohort|cli/(one_scan|many_scans))": "register",
-    "clinmorph/atlas/parcellations": "register",
+    "clinmorph/(api|plan|visit|results|methods|solvers|cohort|cli/(one_scan|many_scans))": "register",
+    "clinmorph/(atlas/parcellations|io/ownership)": "register",
     "clinmorph/evaluation": "evaluate",
     "clinmorph/atlas_building": "atlas",
     "clinmorph/zoo/(card|catalogue|loading)": "register",
@@ -39,7 +39,7 @@ def texts(path):
 
 
 def flags_of(command):
-    own = {flag for parameter in command.params for flag in parameter.opts}
+    own = {flag for parameter in command.params for flag in (*parameter.opts, *parameter.secondary_opts)}
     return own.union(["--help"], *map(flags_of, getattr(command, "commands", {}).values()))
 
 
@@ -64,7 +64,7 @@ def test_every_flag_in_a_message_belongs_to_the_command_that_shows_it(flags):
             for text in texts(path):
                 spelled_out = [word for word in re.findall(r"clinmorph (\w+)", text) if word in flags]
                 allowed = set().union(*(flags[command] for command in [usual, *spelled_out] if command))
-                named = [] if FLAG.fullmatch(text) else FLAG.findall(text)
+                named = [] if FLAG.fullmatch(text.partition("/")[0]) else FLAG.findall(text)
                 count += len(named)
                 is_training = usual in ("train", "finetune")  # LightningCLI makes a flag of every setting
                 wrong += [(name, f) for f in named if f not in allowed and not (is_training and "." in f)]

@@ -61,9 +61,9 @@ def case(tmp_path_factory):
 
 def test_every_file_of_the_contract_is_written(case):
     path, truth, out = case
-    assert {file.name for file in out.iterdir()} == CONTRACT
+    assert {file.name for file in out.glob("[!.]*")} == CONTRACT
     result = json.loads((out / "result.json").read_text())
-    assert (result["format_version"], result["method"], result["quality"]["status"]) == (1, "auto", "ok")
+    assert (result["format_version"], result["method"], result["quality"]["status"]) == (2, "auto", "ok")
     assert len(result["weights_sha256"]["tissue"]) == 64
     assert {"affine alignment", "segmentation", "deformation"} <= result["seconds"].keys()
     for name, like in (("labels", path), ("confidence", result["atlas"]["labels"])):
@@ -73,7 +73,7 @@ def test_every_file_of_the_contract_is_written(case):
 
 
 def test_no_output_names_the_patient(case):
-    for file in case[2].iterdir():
+    for file in case[2].glob("[!.]*"):
         content = nib.openers.ImageOpener(file).read() if file.suffix == ".gz" else file.read_bytes()
         assert SECRET.encode() not in content, file.name
 
@@ -237,7 +237,7 @@ def test_a_failure_while_writing_keeps_the_earlier_result(case, tmp_path, monkey
         with pytest.raises(OSError, match="No space"):
             registration.save(folder)
     assert [path.name for path in tmp_path.iterdir()] == ["earlier"]
-    assert all(file.read_bytes() == (case[2] / file.name).read_bytes() for file in earlier.iterdir())
+    assert all(file.read_bytes() == (case[2] / file.name).read_bytes() for file in earlier.glob("[!.]*"))
 
 
 @pytest.mark.parametrize("thing", ["ball", "clouds", "textured egg"])
@@ -276,7 +276,7 @@ def test_the_demo_says_what_it_is_and_loads_no_training_library(tmp_path):
     )
     assert "synthetic" in done.stdout
     assert done.stdout.splitlines()[-1] == "set()"
-    assert {file.name for file in (tmp_path / "demo").iterdir()} == {*CONTRACT, "demo_scan.nii.gz"}
+    assert {file.name for file in (tmp_path / "demo").glob("[!.]*")} == {*CONTRACT, "demo_scan.nii.gz"}
 
 
 @pytest.mark.parametrize("name", ["ms1", "ms2"])

@@ -1,7 +1,6 @@
 """Standard spaces, other sequences and region tables.
 
-It prints one table. Two parts run only when they are named: `timing` needs a quiet machine, and
-`intracranial` the training scans.
+It prints one table. `timing` needs a quiet machine, so it runs only when it is named.
 """
 
 import argparse
@@ -30,7 +29,6 @@ from clinmorph.io.nifti import nifti_image
 from clinmorph.io.tables import read_table
 from clinmorph.io.transforms import read_field
 from clinmorph.results.folder import REGIONS
-from clinmorph.results.registration import INTRACRANIAL_PER_BRAIN
 from clinmorph.solvers.affine.rigid import align_rigid
 from clinmorph.visit import Lesions
 
@@ -129,31 +127,6 @@ def lesions(options: argparse.Namespace) -> Rows:
     )
 
 
-def intracranial(options: argparse.Namespace) -> Rows:
-    """Against every voxel of ixi's model-labelled maps, which include the fluid about the brain."""
-    cases = _cases(options.data / "ixi/cohort.csv")
-    held_out = [case for case in cases if case["split"] == "val"][: options.limit]
-    training = [case for case in cases if case["split"] == "train"][: len(held_out)]
-    pairs_ml = []
-    for case in (*training, *held_out):
-        labels, grid = read_labels(case["labels"])
-        estimate_ml = clinmorph.register(case["image"], method="affine").intracranial_ml
-        pairs_ml.append((np.count_nonzero(labels) * grid.voxel_volume_mm3 / 1000, estimate_ml))
-    true_ml, estimated_ml = np.array(pairs_ml, float).T.reshape(2, 2, -1)
-    factor = INTRACRANIAL_PER_BRAIN * np.mean(true_ml[0] / estimated_ml[0])
-    errors, correlation = estimated_ml[1] / true_ml[1] - 1, np.corrcoef(true_ml[1], estimated_ml[1])[0, 1]
-    yield (
-        f"Intracranial volume: the factor that {len(training)} `ixi` training scans give",
-        f"{INTRACRANIAL_PER_BRAIN} is in use",
-        f"{factor:.3f}",
-    )
-    yield (
-        f"Intracranial volume of {len(held_out)} held-out `ixi` scans: mean error (SD), correlation",
-        "reported",
-        f"{errors.mean():+.1%} ({errors.std(ddof=1):.1%}), {correlation:.2f}",
-    )
-
-
 def timing(options: argparse.Namespace) -> Rows:
     """Whole processes, taken in turn so that the machine's drift falls on all alike."""
     case = _cases(options.data / "golghasht/cohort.csv")[0]
@@ -172,7 +145,7 @@ def timing(options: argparse.Namespace) -> Rows:
     )
 
 
-PARTS = {part.__name__: part for part in (templates, oasis, lesions, intracranial, timing)}
+PARTS = {part.__name__: part for part in (templates, oasis, lesions, timing)}
 
 
 def _template(options: argparse.Namespace, space: str) -> Scan:

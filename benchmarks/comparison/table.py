@@ -25,7 +25,7 @@ _HEADER = (
     "Peak GB",
 )
 LEGEND = (
-    "Means over scans, with [95% bootstrap interval] or (SD). p is that of a paired t-test against Greedy, "
+    "Means over scans, with [95% interval] or (SD). p is that of a paired t-test against Greedy, "
     "with Holm's correction within the table. Comparisons use only the scans that both ran, and the speed is "
     "the median of their ratios. A failed scan counts as Dice 0. Seconds are the whole process for "
     "clinmorph, and the search alone for the other tools."

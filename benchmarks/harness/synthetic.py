@@ -53,7 +53,8 @@ def held_out_heads(
 
 def painted(head: pool.Sample, contrast: str, stripped: bool) -> Patient:
     painting = [
-        step("RandContrastd", contrasts={contrast: 1.0}, lesions=0.4),
+        step("RandContrastd", contrasts={contrast: 1.0}),
+        step("RandWhiteMatterLesionsd", prob=0.4),
         step("RandSkullStripd", prob=float(stripped)),
         step("RandScannerd"),
     ]

@@ -30,6 +30,14 @@ TISSUE_IDS: dict[str, tuple[int, ...]] = {
     "amygdala": (31, 32),
 }
 TISSUES = tuple(TISSUE_IDS)
+# The coarser groups that say where a white-matter lesion can be, and which zone it is in.
+COMPARTMENTS = {
+    "white matter": ("white matter",),
+    "cortex": ("cortex", "hippocampus", "amygdala"),
+    "lateral ventricles": ("lateral ventricle",),
+    "deep nuclei": ("ventral diencephalon", "thalamus", "caudate", "putamen", "pallidum", "accumbens"),
+    "infratentorial": ("cerebellar cortex", "cerebellar white matter", "brain stem"),
+}
 
 
 def tissue_classes(labels: np.ndarray) -> np.ndarray:

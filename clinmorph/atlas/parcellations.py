@@ -1,4 +1,4 @@
-"""Parcellations in a standard space: the arterial territories that ship, or a user's label image."""
+"""Parcellations: the lobes and arterial territories that ship, or a user's label image."""
 
 import os
 import re
@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from clinmorph.atlas import lobes
 from clinmorph.atlas.model import load_atlas
 from clinmorph.atlas.region_names import find_names, image_stem, read_names
 from clinmorph.atlas.spaces import SPACES, Space, load_space, space_grid
@@ -17,9 +18,8 @@ from clinmorph.geometry.filters import shrink
 from clinmorph.geometry.sampling import sample_points, spread_sample
 from clinmorph.io import read_labels
 
-__all__ = ["ARTERIAL", "Parcellation", "load_parcellation"]
+__all__ = ["Parcellation", "load_parcellation"]
 
-ARTERIAL = "arterial"
 _ARTERIAL_IMAGE = Path(__file__).parent / "arterial" / "territories.nii.gz"
 _ARTERIAL_SPACE = "MNI152NLin6Asym"  # it is in SPM's MNI space, for which this one stands
 
@@ -37,10 +37,11 @@ class Parcellation:
     """Labels in a standard space.
 
     Attributes:
-        name: `arterial`, or the image's file name without its extension.
+        name: `lobes`, `arterial`, or the image's file name without its extension.
         names: of every label in the image but 0, in rising order.
         files: the image, and its table if it has one.
         warnings: what had to be assumed, in plain words.
+        tissue_of_id: if each region is of one tissue, its index into `TISSUES`. It can then follow a scan's.
     """
 
     name: str
@@ -50,6 +51,7 @@ class Parcellation:
     names: dict[int, str]
     files: tuple[Path, ...]
     warnings: tuple[str, ...] = ()
+    tissue_of_id: np.ndarray | None = None
 
     def labels_on(self, grid: Grid, to_atlas: Mapping) -> np.ndarray:
         """The labels on another grid, whose points `to_atlas` takes to the shipped atlas's."""
@@ -57,12 +59,12 @@ class Parcellation:
 
 
 def load_parcellation(source: str | os.PathLike[str], space: str | None = None) -> Parcellation:
-    """`arterial`, which has its own space, or a label image in `space` with a table of names beside it."""
-    if os.fspath(source) == ARTERIAL:
-        return _arterial()
+    """One of `SHIPPED`, or a label image in `space` with a table of names beside it."""
+    if os.fspath(source) in SHIPPED:
+        return SHIPPED[os.fspath(source)]()
     path = Path(source)
     if not path.exists():
-        raise InputError(f"{path} does not exist. A parcellation is `{ARTERIAL}` or a label image.")
+        raise InputError(f"{path} does not exist. A parcellation is {', '.join(SHIPPED)} or a label image.")
     if space is None:
         raise InputError(f"{path} needs the name of its space: give --space {' or '.join(SPACES)}.")
     linked = load_space(space)
@@ -91,7 +93,19 @@ def load_parcellation(source: str | os.PathLike[str], space: str | None = None) 
 def _arterial() -> Parcellation:
     files = _ARTERIAL_IMAGE, _ARTERIAL_IMAGE.with_name("territories.csv")
     labels, grid = read_labels(files[0])
-    return Parcellation(ARTERIAL, labels, grid, load_space(_ARTERIAL_SPACE), read_names(files[1]), files)
+    return Parcellation("arterial", labels, grid, load_space(_ARTERIAL_SPACE), read_names(files[1]), files)
+
+
+@cache
+def _lobes() -> Parcellation:
+    grid = load_atlas().grid
+    space = Space("atlas", grid, Mapping.identity())
+    return Parcellation(
+        "lobes", lobes.lobe_labels(), grid, space, lobes.lobe_names(), (lobes.IMAGE,), (), lobes.TISSUE_OF_ID
+    )
+
+
+SHIPPED = {"lobes": _lobes, "arterial": _arterial}
 
 
 def _read_label_image(path: Path) -> tuple[np.ndarray, Grid]:

@@ -5,8 +5,7 @@ from typing import Annotated
 
 import typer
 
-from clinmorph.cli.choices import ItsSeries, ItsVolume
-from clinmorph.cli.one_scan import Overwrite
+from clinmorph.cli.choices import ItsSeries, ItsVolume, Overwrite
 from clinmorph.cli.progress import shown_progress
 
 app = typer.Typer(help="Build an atlas.", no_args_is_help=True)

@@ -7,6 +7,8 @@ from typing import Annotated
 
 import typer
 
+from clinmorph.cli.choices import Overwrite
+
 app = typer.Typer(
     help="List, download, export and verify MONAI bundles.", no_args_is_help=True, rich_markup_mode=None
 )
@@ -49,13 +51,21 @@ def download(
     force: Annotated[
         bool, typer.Option("--force", help="Fetch again, and replace an earlier download.")
     ] = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Download a bundle, check it, and install it for `register --bundle NAME`. Prints its folder."""
     from clinmorph.zoo.download import download_bundle
 
     with _progress_bars() as progress:
         installed = download_bundle(
-            source, sha256, name=name, into=into, max_mb=max_mb, force=force, progress=progress
+            source,
+            sha256,
+            name=name,
+            into=into,
+            max_mb=max_mb,
+            force=force,
+            overwrite=overwrite,
+            progress=progress,
         )
     typer.echo("Already installed." if installed.was_cached else "Installed.", err=True)
     if sha256 is None:
@@ -69,8 +79,12 @@ def export(
         str, typer.Argument(help="A training checkpoint (.ckpt), or a bundle's name or folder.")
     ],
     output: Annotated[Path, typer.Option("--output", "-o", help="A folder, or NAME.zip.")],
+    overwrite: Overwrite = False,
 ) -> None:
-    """Turn a checkpoint into a bundle folder, or a checkpoint or a bundle into a zip to publish."""
+    """Turn a checkpoint into a bundle folder, or a checkpoint or a bundle into a zip to publish.
+
+    The MONAI configs of an earlier release's bundle are brought up to date.
+    """
     from clinmorph.zoo.export import export_bundle
 
     def export_checkpoint(checkpoint: Path, folder: Path) -> None:
@@ -78,7 +92,7 @@ def export(
 
         export.export_checkpoint(checkpoint, folder)
 
-    sha256 = export_bundle(source, output, export_checkpoint)
+    sha256 = export_bundle(source, output, export_checkpoint, overwrite)
     typer.echo(f"{sha256}  {output}" if output.is_file() else output)
 
 

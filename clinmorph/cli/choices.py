@@ -12,3 +12,9 @@ Orientation = Annotated[
     str | None,
     typer.Option(metavar="LAS", help="Where the axes point, for files whose header does not say."),
 ]
+Overwrite = Annotated[
+    bool,
+    typer.Option(
+        "--overwrite", help="Also replace files that clinmorph did not write, or that were changed."
+    ),
+]

@@ -6,7 +6,8 @@ from typing import Annotated
 
 import typer
 
-from clinmorph.cli.one_scan import Overwrite, register_one
+from clinmorph.cli.choices import Overwrite
+from clinmorph.cli.one_scan import register_one
 
 _SCAN = "demo_scan.nii.gz"
 

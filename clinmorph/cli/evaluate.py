@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from clinmorph.cli.one_scan import Overwrite
+from clinmorph.cli.choices import Overwrite
 from clinmorph.cli.progress import shown_progress
 
 

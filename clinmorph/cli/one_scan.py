@@ -1,7 +1,7 @@
 """Register one scan from the command line, and say how it went."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
@@ -13,13 +13,6 @@ from clinmorph.runtime.stopwatch import Stopwatch
 if TYPE_CHECKING:
     from clinmorph.io import Input
     from clinmorph.results.registration import Registration
-
-Overwrite = Annotated[
-    bool,
-    typer.Option(
-        "--overwrite", help="Also replace files that clinmorph did not write, or that were changed."
-    ),
-]
 
 
 def register_one(

@@ -7,9 +7,9 @@ from typing import Annotated, Any
 
 import typer
 
-from clinmorph.cli.choices import ItsSeries, ItsVolume, Orientation, Series, Volume
+from clinmorph.cli.choices import ItsSeries, ItsVolume, Orientation, Overwrite, Series, Volume
 from clinmorph.cli.many_scans import register_many
-from clinmorph.cli.one_scan import Overwrite, register_one
+from clinmorph.cli.one_scan import register_one
 from clinmorph.errors import InputError
 
 
@@ -28,7 +28,9 @@ def register(
         str, typer.Option(help="auto, rigid, affine, sparsevm, voxelmorph, flowreg, patch or inspire.")
     ] = "auto",
     refine: Annotated[bool, typer.Option("--refine", help="Refine a named method's result.")] = False,
-    bundle: Annotated[str | None, typer.Option(help="A bundle's name or folder.")] = None,
+    bundle: Annotated[
+        list[str] | None, typer.Option(help="A bundle's name or folder. May be repeated.")
+    ] = None,
     preset: Annotated[str | None, typer.Option(help="Named settings of the method.")] = None,
     to: Annotated[Path | None, typer.Option(help="An image to take the atlas's place.")] = None,
     labels: Annotated[Path | None, typer.Option(help="The label map of the --to image.")] = None,
@@ -40,7 +42,7 @@ def register(
     parcellation: Annotated[
         list[str] | None,
         typer.Option(
-            help="The regions of regions.csv: arterial, or labels in the first --space. May be repeated."
+            help="For regions.csv: lobes, arterial, or labels in the first --space. May be repeated."
         ),
     ] = None,
     with_: Annotated[
@@ -99,7 +101,7 @@ def register(
     options: dict[str, Any] = {
         "method": method,
         "refine": refine,
-        "bundle": bundle,
+        "bundles": bundle or (),
         "preset": preset,
         "to": image("to-", to, to_series, to_volume),
         "labels": image("labels-", labels, labels_series, labels_volume),

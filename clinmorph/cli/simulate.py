@@ -64,7 +64,7 @@ def simulate(
     )
     scan = simulation.scan
     if artefacts:
-        from data_prep.synthesis.artefacts import RandArtefactsd
+        from data_prep.artefacts import RandArtefactsd
         from data_prep.volumes import as_scan, as_volume
 
         add = RandArtefactsd("image", 1, 1, 1, 1)

@@ -74,7 +74,7 @@ def run_on_cluster(
         if running or not waiting or not workers:
             last_able_s = time.monotonic()
         elif time.monotonic() - last_able_s > _LONGEST_PAUSE_S:
-            raise _stopped(MemoryError("every worker is paused, and needs a higher --memory-limit"))
+            raise _stopped(MemoryError("every worker is paused, and needs a higher memory limit"))
         if waiting or running:
             ended.wait(_LOOK_FOR_WORKERS_EVERY_S)
 

@@ -35,9 +35,6 @@ def write_index(
         scan_count=len(rows) - counts["omitted"] - counts["unlisted"],
         has_regions=has_regions,
         lesion_maps=lesion_maps,
-        doubted_masks=sum(
-            outcome.status == "check" and outcome.lesions_ml is not None for _, outcome in rows
-        ),
     )
 
 

@@ -19,39 +19,53 @@ from clinmorph.pictures.views import slice_view
 
 _SLICES, _PIXELS = 6, 240
 _BACKGROUND_MM = 1.5
+# By the first word of a map's name: its title, and the first word of each scan's file.
+_KINDS = {"wmh": ("White-matter hyperintensity", "wmh"), "lesion": ("Lesion", "lesions")}
 
 
 @dataclass(frozen=True)
 class LesionMap:
     """What the index page says of one map. `stem` is its files' name."""
 
+    title: str
     space: str
     stem: str
     scan_count: int
-    most_scans: int
+    doubted_count: int
+    largest_share: float
     captions: tuple[str, ...]
     colours: str = ", ".join(f"rgb{colour}" for colour in HEAT_COLOURS)
 
 
-def map_files(space: str) -> tuple[str, str]:
-    return f"lesion_frequency_in_{space}.nii.gz", f"lesion_frequency_in_{space}.png"
+def map_files(kind: str, space: str) -> tuple[str, str]:
+    return f"{kind}_frequency_in_{space}.nii.gz", f"{kind}_frequency_in_{space}.png"
 
 
-def write_lesion_map(output: Output, folders: Sequence[Path], space: str, atlas: Atlas) -> LesionMap:
-    """Write the share of `folders` with a lesion at each voxel."""
+def write_lesion_map(
+    output: Output, kind: str, scans: Sequence[tuple[Path, str]], space: str, atlas: Atlas
+) -> LesionMap:
+    """Of the `scans` that show each voxel, the share with a lesion. Each is a folder and a status."""
+    title, prefix = _KINDS[kind]
     grid = atlas.grid if space == "atlas" else load_space(space).grid
-    counts = np.zeros(grid.shape, np.int32, order="F")
-    for folder in folders:
-        counts += read_volume(Input(folder / f"lesions_in_{space}.nii.gz")).data > 0
-    shares = np.divide(counts, len(folders), dtype=np.float32)
+    counts, in_view = (np.zeros(grid.shape, np.int32, order="F") for _ in range(2))
+    for folder, _ in scans:
+        mask, image = (
+            read_volume(Input(folder / f"{name}_in_{space}.nii.gz")).data for name in (prefix, "scan")
+        )
+        counts += mask > 0
+        in_view += (mask > 0) | (image != 0)
+    shares = np.divide(counts, np.maximum(in_view, 1), dtype=np.float32)
     header = atlas.image.header if space == "atlas" else standard_header(grid)
-    image_name, picture_name = map_files(space)
+    image_name, picture_name = map_files(kind, space)
     with output.file(image_name) as partial:
         write_image(partial, shares, grid, header)
     picture, captions = _picture(np.ascontiguousarray(shares), grid, _background(space, grid, atlas))
     with output.file(picture_name) as partial:
         picture.save(partial, "PNG")
-    return LesionMap(space, Path(picture_name).stem, len(folders), int(counts.max()), captions)
+    doubted = sum(status == "check" for _, status in scans)
+    return LesionMap(
+        title, space, Path(picture_name).stem, len(scans), doubted, float(shares.max()), captions
+    )
 
 
 def _background(space: str, grid: Grid, atlas: Atlas) -> Grey:

@@ -27,6 +27,7 @@ class Outcome:
     was_skipped: bool = False
     fit: float | None = None
     lesions_ml: float | None = None
+    has_wmh: bool = False
     changed: tuple[str, ...] = ()
 
     @property
@@ -46,6 +47,7 @@ class Outcome:
             was_skipped=was_skipped,
             fit=quality["fit"],
             lesions_ml=(result["lesions"] or {}).get("volume_ml_in_scan"),
+            has_wmh=result["wmh"] is not None,
         )
 
 

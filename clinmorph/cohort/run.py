@@ -56,7 +56,7 @@ def register_cohort(
     cases, omissions = list_cohorts(sources)
     settings, plan = check_settings(**options)
     if scheduler is None:  # a cluster's devices are not this machine's
-        choose_method(plan.method, None, None, settings.device)
+        choose_method(plan.method, (), None, settings.device)
     root = output.absolute()
     cases = [replace(case, fields={**case.fields, **(choices or {}), **case.choices}) for case in cases]
     jobs = [Job(case, root / case.folder_name, settings, overwrite) for case in cases]

@@ -8,6 +8,7 @@ from typing import Any
 
 from clinmorph._version import __version__
 from clinmorph.atlas import Atlas
+from clinmorph.atlas.parcellations import SHIPPED
 from clinmorph.atlas.spaces import LINK_FOLDER
 from clinmorph.cohort.records import content_digest, digest
 from clinmorph.errors import InputError
@@ -35,14 +36,17 @@ def check_settings(**options: Any) -> tuple[Settings, Plan]:
         role: replace(one, source=one.path.absolute()) for role, one in plan.target_inputs.items() if one.path
     }
     options["parcellations"] = [
-        one if one == "arterial" else os.path.abspath(one) for one in options.get("parcellations", ())
+        one if one in SHIPPED else os.path.abspath(one) for one in options.get("parcellations", ())
     ]
     if atlas := options.get("atlas"):
         options["atlas"] = Path(atlas).absolute()
-    if bundle := options.get("bundle"):
+    options["bundles"] = [find_bundle(bundle) for bundle in options.get("bundles", ())]
+    for bundle in options["bundles"]:
         load_network(bundle)
-        if find_bundle(bundle).parent != catalogue.SHIPPED_FOLDER:
-            options["bundle"] = find_bundle(bundle).absolute()
+    # A cluster's worker finds its own copy of a shipped one.
+    options["bundles"] = [
+        one.name if one.parent == catalogue.SHIPPED_FOLDER else one for one in options["bundles"]
+    ]
     return Settings(_digest(plan, options.get("device", "cpu")), options), plan
 
 

@@ -17,8 +17,8 @@ Results = Sequence[tuple[Job, Outcome]]
 
 
 def study_files(plan: Plan, jobs: Sequence[Job]) -> list[str]:
-    has_masks = any("lesions" in job.paths for job in jobs)
-    maps = [name for space in _mapped_spaces(plan) for name in map_files(space) if has_masks]
+    kinds = ["wmh", *["lesion"] * any("lesions" in job.paths for job in jobs)]
+    maps = [name for kind in kinds for space in _mapped_spaces(plan) for name in map_files(kind, space)]
     return [REGIONS] * _has_regions(plan) + maps
 
 
@@ -32,10 +32,18 @@ def write_regions(output: Output, results: Results, plan: Plan) -> bool:
 
 
 def write_lesion_maps(output: Output, results: Results, plan: Plan) -> list[LesionMap]:
-    folders = [job.folder for job, outcome in results if outcome.lesions_ml is not None]
-    if not folders or not isinstance(plan.target, Atlas):
-        return []
-    return [write_lesion_map(output, folders, space, plan.target) for space in _mapped_spaces(plan)]
+    having = {
+        "wmh": [(job.folder, outcome.status) for job, outcome in results if outcome.has_wmh],
+        "lesion": [
+            (job.folder, outcome.status) for job, outcome in results if outcome.lesions_ml is not None
+        ],
+    }
+    return [
+        write_lesion_map(output, kind, scans, space, plan.target)
+        for kind, scans in having.items()
+        for space in _mapped_spaces(plan)
+        if scans and isinstance(plan.target, Atlas)
+    ]
 
 
 def _has_regions(plan: Plan) -> bool:
@@ -43,8 +51,7 @@ def _has_regions(plan: Plan) -> bool:
 
 
 def _mapped_spaces(plan: Plan) -> tuple[str, ...]:
-    """Only for a run with a space or a parcellation, as every mask has to be read again."""
-    return (*plan.spaces, "atlas") if plan.spaces or plan.parcellations else ()
+    return (*plan.spaces, "atlas") if isinstance(plan.target, Atlas) else ()
 
 
 def _region_rows(results: Results) -> Iterator[list[str]]:

@@ -10,8 +10,19 @@ from clinmorph.io.cohorts import Case
 from clinmorph.io.ownership import Output
 from clinmorph.io.tables import write_table
 from clinmorph.results.folder import read_result
+from clinmorph.results.lesion_table import ZONES
 
 SUMMARY, INDEX = "summary.csv", "index.html"
+_VOLUMES = ("brain_ml", "intracranial_ml", "ventricles_ml")
+_HEAD_COLUMNS = (
+    "contrast",
+    "coverage",
+    *_VOLUMES,
+    "wmh_ml",
+    "wmh_count",
+    *(f"wmh_{zone}_ml" for zone in ZONES),
+    "not_measured",
+)
 
 
 def write_summary(
@@ -23,8 +34,8 @@ def write_summary(
         label_names: of each label that gets a column. A name may be empty.
     """
     volume_columns = _volume_columns(label_names)
-    columns = ["id", "status", "reasons", "warnings", "fit", "lesions_ml", *volume_columns.values()]
-    columns += ["brain_ml", "intracranial_ml"] if any(label_names.values()) else []
+    columns = ["id", "status", *_HEAD_COLUMNS * any(label_names.values())]
+    columns += ["lesions_ml", "reasons", "warnings", "fit", *volume_columns.values()]
     with output.file(SUMMARY) as partial:
         write_table(partial, columns, (_row(output, *row, volume_columns) for row in rows))
     with output.file(INDEX) as partial:
@@ -33,7 +44,7 @@ def write_summary(
 
 def _volume_columns(label_names: Mapping[int, str]) -> dict[int, str]:
     columns: dict[int, str] = {}
-    taken = {"", "lesions", "brain", "intracranial"}
+    taken = {"", "lesions", *(column.removesuffix("_ml") for column in _HEAD_COLUMNS)}
     for label in sorted(label_names.keys() - {0}):
         name = re.sub(r"\W+", "_", label_names[label].lower()).strip("_")
         name = f"label_{label}" if name in taken else name
@@ -53,6 +64,13 @@ def _row(output: Output, case: Case, outcome: Outcome, volume_columns: dict[int,
     }
     if outcome.is_usable and volume_columns:
         result = read_result(output.folder / case.folder_name)
-        row |= {"brain_ml": result["brain_ml"], "intracranial_ml": result["intracranial_ml"]}
+        row |= {name: result[name] for name in ("contrast", *_VOLUMES)}
+        row |= {
+            "coverage": round(result["quality"]["coverage"], 3),
+            "not_measured": " ".join(dict.fromkeys(result["not_measured"].values())),
+        }
+        if (wmh := result["wmh"]) is not None:
+            row |= {"wmh_ml": wmh["volume_ml"], "wmh_count": wmh["count"]}
+            row |= {f"wmh_{zone}_ml": ml for zone, ml in wmh["zones_ml"].items()}
         row |= {column: result["volumes_ml"].get(str(label), 0) for label, column in volume_columns.items()}
     return row

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 OVERLAP, STRUCTURES = "Overlap with the truth", "Dice by structure"
+LESIONS = "White-matter hyperintensities against the truth"
 FLOWREG, DEFORMATION = "FlowReg's measures", "The deformation"
 
 
@@ -33,6 +34,9 @@ MEASURES = (
     Measure("dice", "Dice", OVERLAP, math.inf, needs=_TRUTH),
     Measure("jaccard", "Jaccard", OVERLAP, math.inf, needs=_TRUTH),
     Measure("hausdorff95_mm", "95% Hausdorff distance, mm", OVERLAP, 0, ".2f", _TRUTH),
+    Measure("wmh_dice", "Lesion Dice", LESIONS, math.inf, needs=("wmh",)),
+    Measure("wmh_f1", "Lesion-wise F1", LESIONS, math.inf, needs=("wmh",)),
+    Measure("wmh_volume_error", "Error of the lesions' volume, over the truth's", LESIONS, 0, needs=("wmh",)),
     *(
         Measure(
             f"proportional_volume_change_{mask}",

@@ -24,7 +24,7 @@ _CLEARLY_MORE, _LEAST_INFORMATION = 1.25, 0.05  # mutual information, the second
 
 @dataclass(frozen=True)
 class Registered:
-    """`labels` lie on `scan_grid`; the images lie on the atlas's."""
+    """`labels` and `wmh` lie on `scan_grid`; the images lie on the atlas's."""
 
     atlas: Target
     status: str
@@ -34,6 +34,7 @@ class Registered:
     scan_in_atlas: np.ndarray
     confidence: np.ndarray
     lesions_in_atlas: np.ndarray | None = None
+    wmh: np.ndarray | None = None
 
 
 def load_registered(source: Source, scan: Scan | None, atlas: Target) -> Registered:
@@ -66,6 +67,7 @@ def load_registered(source: Source, scan: Scan | None, atlas: Target) -> Registe
         scan_in_atlas,
         read_image(folder / "confidence.nii.gz", warn=ignore)[0],
         read_image(lesions, warn=ignore)[0] > 0.5 if lesions.name in result["files"] else None,
+        read_labels(folder / "wmh.nii.gz", warn=ignore)[0] > 0 if result["wmh"] else None,
     )
 
 

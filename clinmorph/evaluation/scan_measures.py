@@ -9,6 +9,7 @@ from clinmorph.atlas.labels import VENTRICLE_IDS
 from clinmorph.atlas.structures import BRAIN_STRUCTURES, VENTRICLES, number_structures
 from clinmorph.evaluation import flowreg_measures as flowreg
 from clinmorph.evaluation.deformation import folding_and_spread, inverse_error_mm
+from clinmorph.evaluation.lesions import lesion_scores
 from clinmorph.evaluation.measures import structure_column
 from clinmorph.evaluation.overlap import Overlap, dice, mean_of_present, overlaps
 from clinmorph.evaluation.registered import Registered
@@ -41,9 +42,10 @@ def measure_scan(result: Registered, truth: Truth | None) -> Measured:
     values, structures = _overlap(result, truth) if truth else ({}, [])
     maps = {} if result.lesions_in_atlas is None else {"lesions": result.lesions_in_atlas}
     if truth is not None:
-        warped = {
-            name: _warp(mask, truth.scan.grid, atlas.grid, to_atlas) for name, mask in truth.masks.items()
-        }
+        masks = {name: mask for name, mask in truth.masks.items() if name != "wmh"}
+        warped = {name: _warp(mask, truth.scan.grid, atlas.grid, to_atlas) for name, mask in masks.items()}
+        if result.wmh is not None and "wmh" in truth.masks:
+            values |= lesion_scores(result.wmh, truth.masks["wmh"])
         values |= _structural_integrity(truth, warped, atlas, in_view)
         maps |= {name: mask for name, mask in warped.items() if name != "brain"}
     if in_view.any() and result.confidence.any():
@@ -97,7 +99,7 @@ def _structural_integrity(
     grid, masks = truth.scan.grid, truth.masks
     before = {name: np.count_nonzero(mask) * grid.voxel_volume_mm3 for name, mask in masks.items()}
     after = {name: np.count_nonzero(mask) * atlas.grid.voxel_volume_mm3 for name, mask in warped.items()}
-    values = {f"volume_ratio_{name}": float(before[name] / after[name]) for name in masks if after[name]}
+    values = {f"volume_ratio_{name}": float(before[name] / after[name]) for name in after if after[name]}
     if before.get("brain") and isinstance(atlas, Atlas):
         values["brain_dice"] = dice(warped["brain"], atlas.brain & in_view)
     if not after.get("brain"):

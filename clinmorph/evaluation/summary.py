@@ -9,7 +9,7 @@ from clinmorph.atlas import Atlas
 from clinmorph.evaluation import statistics
 from clinmorph.evaluation.cohort_measures import Evaluation
 from clinmorph.evaluation.flowreg_measures import intensity_difference, unit_scaled
-from clinmorph.evaluation.measures import MEASURES, OVERLAP, Measure, structure_measure
+from clinmorph.evaluation.measures import LESIONS, MEASURES, OVERLAP, Measure, structure_measure
 
 Record = dict[str, Any]
 
@@ -106,6 +106,8 @@ def left_out(evaluation: Evaluation) -> dict[str, list[str]]:
             reason = f"the truth has no {' and no '.join(lacking)} mask"
         elif measure.family == OVERLAP:
             reason = "the atlas's labels and the truth have no structure in common"
+        elif measure.family == LESIONS:
+            reason = "no result of a FLAIR has a true mask with a lesion"
         elif measure.column == "inverse_error_mm":
             reason = "only one direction of the transforms was given"
         elif "brain" in measure.column and all(

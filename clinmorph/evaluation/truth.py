@@ -22,7 +22,7 @@ _FREESURFER_WHITE_MATTER_IDS = (2, 41)
 
 @dataclass(frozen=True)
 class Truth:
-    """`masks` holds those of brain, ventricles and lesions that are known. All lie on the scan's grid."""
+    """`masks` holds those of brain, ventricles, lesions and wmh that are known, on the scan's grid."""
 
     scan: Scan
     labels: np.ndarray | None = None
@@ -53,7 +53,7 @@ def read_truth(case: Case, anatomical: bool, warn: Warn) -> Truth:
         masks["ventricles"] = np.isin(labels, VENTRICLE_IDS)
         if np.isin(labels, CORTEX_IDS).any():  # a few labelled structures are no brain mask
             masks["brain"] = ~np.isin(labels, (0, *OUTER_FLUID_IDS))
-    for name in ("brain", "ventricles", "lesions"):
+    for name in ("brain", "ventricles", "lesions", "wmh"):
         if (mask := case.read_mask(name, scan, warn=about(name))) is not None:
             masks[name] = mask >= 0.5
     return Truth(scan, labels, masks)

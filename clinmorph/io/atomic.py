@@ -59,30 +59,6 @@ def _delete(path: Path) -> None:
         shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
-@contextmanager
-def whole_folder(folder: str | os.PathLike[str], marker: str, stale: Iterable[str] = ()) -> Iterator[Path]:
-    """Yield a scratch folder whose files land in `folder` if the block succeeds.
-
-    A new folder appears by one rename. In an existing one, the user's other files stay: `marker`, the
-    file that says "finished", is removed first and arrives last, and the files named in `stale` go.
-    """
-    folder = Path(folder)
-    check_output_folder(folder)
-    existed = folder.is_dir()
-    with scratch_in(folder if existed else folder.parent, folder) as partial:
-        partial.mkdir()
-        yield partial
-        if not existed:
-            partial.rename(folder)
-            return
-        for name in (marker, *stale):
-            (folder / name).unlink(missing_ok=True)
-        files = [path.relative_to(partial) for path in partial.rglob("*") if path.is_file()]
-        for file in sorted(files, key=lambda file: file == Path(marker)):
-            (folder / file).parent.mkdir(parents=True, exist_ok=True)
-            (partial / file).replace(folder / file)
-
-
 def check_output_folder(folder: str | os.PathLike[str]) -> None:
     """Raise if the folder cannot be written, so that a long job need not run to find that out."""
     nearest = next(filter(os.path.lexists, (Path(folder), *Path(folder).absolute().parents)))

@@ -1,11 +1,11 @@
 """CSV and TSV files as spreadsheets, R and pandas save them, and as spreadsheets can safely open them."""
 
 import csv
-import io
 import math
 import numbers
 import os
 import re
+import shutil
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, islice
 from pathlib import Path
+from tempfile import TemporaryFile
 
 from clinmorph.errors import InputError
 from clinmorph.io.atomic import whole_file
@@ -202,13 +203,18 @@ def write_rows(
 ) -> None:
     """As `write_table`, for rows of cells, whose columns need no names."""
     is_tabbed = delimiter == "\t"
-    buffer = io.StringIO()
-    writer = csv.writer(buffer, delimiter=delimiter, lineterminator="\n" if is_tabbed else "\r\n")
-    writer.writerows(map(_as_cell, row) for row in chain([header], rows))
-    text = buffer.getvalue()
-    with whole_file(path) as partial:
+    with (
+        whole_file(path) as partial,
+        TemporaryFile("w+", -1, "utf-8", "", dir=partial.parent, errors="replace") as text,
+    ):
+        writer = csv.writer(text, delimiter=delimiter, lineterminator="\n" if is_tabbed else "\r\n")
+        writer.writerows(map(_as_cell, row) for row in chain([header], rows))
+        text.seek(0)
         # Excel reads UTF-8 only after a byte-order mark; scripts are spared it where ASCII is enough.
-        partial.write_bytes(text.encode("utf-8" if text.isascii() or is_tabbed else "utf-8-sig", "replace"))
+        is_plain = is_tabbed or all(map(str.isascii, text))
+        text.seek(0)
+        with partial.open("w", encoding="utf-8" if is_plain else "utf-8-sig", newline="") as file:
+            shutil.copyfileobj(text, file)
 
 
 def _as_cell(value: object) -> str:

@@ -1,13 +1,13 @@
 """A small 2D U-Net that classifies the tissue of an acquired slice, of any contrast."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from clinmorph.atlas.labels import TISSUES
+from clinmorph.networks.slices import Block, Up
 
 __all__ = ["TissueNet"]
 
@@ -20,37 +20,6 @@ _CONTRAST_NAMES = [
     for percent in (10, 50, 90)
 ]
 BRIGHT_VENTRICLES_CHANNEL = _MIRRORED + 3  # their 90th percentile
-
-
-class _Block(nn.Sequential):
-    def __init__(self, inputs: int, outputs: int, layers: int = 2) -> None:
-        super().__init__()
-        for width in (inputs, *[outputs] * (layers - 1)):
-            convolution = nn.Conv2d(width, outputs, 3, padding=1, bias=False)
-            self.extend([convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True)])
-
-    def forward(self, input: Tensor) -> Tensor:
-        if self.training or not input.requires_grad:
-            return super().forward(input)
-        # Learning with fixed statistics: folded into the weights, they cost no pass over the features.
-        layers: list[Any] = list(self)
-        for convolution, norm in zip(layers[::3], layers[1::3], strict=True):
-            gain = norm.weight * (norm.running_var + norm.eps).rsqrt()
-            weight, bias = (
-                convolution.weight * gain[:, None, None, None],
-                norm.bias - gain * norm.running_mean,
-            )
-            input = functional.conv2d(input, weight, bias, padding=1).relu_()
-        return input
-
-
-class _Up(nn.Module):
-    def __init__(self, coarse: int, fine: int, layers: int) -> None:
-        super().__init__()
-        self.narrow, self.block = nn.Conv2d(coarse, fine, 1), _Block(fine, fine, layers)
-
-    def forward(self, coarse: Tensor, fine: Tensor) -> Tensor:
-        return self.block(fine + functional.interpolate(self.narrow(coarse), scale_factor=2.0))
 
 
 class _Contrast(nn.Module):
@@ -113,16 +82,16 @@ class TissueNet(nn.Module):
         self.input_names += ["mirrored slice", *_CONTRAST_NAMES] * whole_scan
         self.input_names += ["atlas: nearness of the brain"] * segmenter
         self.output_names = [*self.classes, *["lesion"] * whole_scan]
-        self.first = _Block(SLICE_CHANNELS + 1, full, layers=1) if whole_scan else None
+        self.first = Block(SLICE_CHANNELS + 1, full, layers=1) if whole_scan else None
         self.contrast_full = _Contrast(full) if whole_scan else None
         self.contrast_half = _Contrast(half) if whole_scan else None
-        self.down_full = _Block(full, full, layers=1) if whole_scan else _Block(SLICE_CHANNELS, full)
-        self.down_half = _Block(full + len(TISSUES), half)
-        self.down_quarter = _Block(half, quarter)
-        self.down_eighth = _Block(quarter, eighth)
-        self.up_quarter = _Up(eighth, quarter, layers=1)
-        self.up_half = _Up(quarter, half, layers=1)
-        self.up_full = _Up(half, full, layers=2)
+        self.down_full = Block(full, full, layers=1) if whole_scan else Block(SLICE_CHANNELS, full)
+        self.down_half = Block(full + len(TISSUES), half)
+        self.down_quarter = Block(half, quarter)
+        self.down_eighth = Block(quarter, eighth)
+        self.up_quarter = Up(eighth, quarter, layers=1)
+        self.up_half = Up(quarter, half, layers=1)
+        self.up_full = Up(half, full, layers=2)
         self.scores_half = nn.Conv2d(half, len(self.output_names), 1)
         self.scores_full = nn.Conv2d(full, len(self.output_names), 1)
         self.edges = _Edges(full, len(self.output_names)) if segmenter else None
@@ -180,22 +149,6 @@ class TissueNet(nn.Module):
             self.up_full(half, full),
         )
         return rough + self.scores_full(full), full
-
-
-class WithProbabilities(nn.Module):
-    """A TissueNet's scores, then its probabilities as uint8 with channels last."""
-
-    def __init__(self, network: nn.Module) -> None:
-        super().__init__()
-        self.network = network
-
-    def forward(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        scores = self.network(image)
-        # A network with more outputs than the atlas has classes ends in the lesion's.
-        count = max(int(scores.shape[1]) - 1, len(TISSUES))
-        classes, lesion = (part.permute(0, 2, 3, 1) for part in (scores[:, :count], scores[:, count:]))
-        found = classes.softmax(-1), lesion.sigmoid()
-        return scores, torch.cat([(255 * part + 0.5).to(torch.uint8) for part in found], -1)
 
 
 def _resized(image: Tensor, size: Sequence[int]) -> Tensor:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image
 
-from clinmorph.atlas.labels import TISSUES, tissue_classes
+from clinmorph.atlas.labels import OUTER_FLUID_IDS, TISSUES, tissue_classes
 from clinmorph.geometry import Grid, resample, resample_labels
 from clinmorph.geometry.sampling import spread_sample
 from clinmorph.pictures.views import View
@@ -52,6 +52,7 @@ JACOBIAN_COLOURS: tuple[Colour, ...] = (
     (178, 24, 43),
 )
 FOLDED_COLOUR: Colour = (0, 230, 60)
+FLUID_COLOUR: Colour = (30, 60, 220)
 LESION_COLOUR: Colour = (255, 70, 70)
 HEAT_COLOURS: tuple[Colour, ...] = ((90, 30, 160), (220, 50, 50), (255, 160, 20), (255, 250, 170))
 
@@ -100,6 +101,13 @@ class Regions:
         hues = (colorsys.hsv_to_rgb((0.14 + n * _GOLDEN_RATIO) % 1, 0.7, 255) for n in range(251))
         numbers = np.where(labels == 0, 0, (labels.astype(np.int64) - 1) % 251 + 1).astype(np.uint8)
         return cls(numbers, grid, [(int(r), int(g), int(b)) for r, g, b in hues])
+
+    @classmethod
+    def of_segmentation(cls, labels: np.ndarray, grid: Grid) -> "Regions":
+        """With the fluid about the brain."""
+        brain = cls.of(labels, grid, anatomical=True)
+        numbers = np.where(np.isin(labels, OUTER_FLUID_IDS), np.uint8(len(brain.colours) + 1), brain.numbers)
+        return cls(numbers, grid, [*brain.colours, FLUID_COLOUR], True)
 
     def on(self, view: View) -> np.ndarray:
         return resample_labels(self.numbers, self.grid, view.grid).reshape(view.shape)

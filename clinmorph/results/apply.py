@@ -212,7 +212,7 @@ def _refuse_lost_header(name: str, raw: RawImage, home: Frame, as_labels: bool, 
         if not is_placed and raw.grid.ndim == 3:
             raise InputError(
                 f"{name} does not have the voxels of {home}, and its header does not say where it lies. "
-                "Register it with --with, or add --trust-header."
+                "Give it to `clinmorph register` by --with, or add --trust-header."
             )
         return
     fault = f"{name} {placement.misplacement(raw.grid, home.grid, str(home))}."

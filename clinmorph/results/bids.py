@@ -196,11 +196,15 @@ def _renamed(result: dict[str, Any], name: Name) -> Iterator[tuple[str, str, dic
     volumes = {"BrainVolumeMl": result.get("brain_ml"), "IntracranialVolumeMl": result.get("intracranial_ml")}
     yield BRAIN_MASK, "desc-brain_mask", {"Type": "Brain", **volumes}
     yield "labels.nii.gz", "dseg", {}
+    yield "segmentation.nii.gz", "desc-segmented_dseg", {}
+    yield "wmh.nii.gz", "label-WMH_mask", {"Type": "Lesion"}
+    yield "wmh_probability.nii.gz", "label-WMH_probseg", {}
     yield "lesions_in_scan.nii.gz", "label-lesion_mask", {"Type": "Lesion"}
     for parcellation, label in _segmentations(result).items():
         yield f"parcellation_{parcellation}.nii.gz", f"seg-{label}_dseg", {}
     for space, label in spaces.items():
         yield f"scan_in_{space}.nii.gz", f"space-{label}_desc-preproc_{own}", image
+        yield f"wmh_in_{space}.nii.gz", f"space-{label}_label-WMH_mask", {"Type": "Lesion"}
         yield f"lesions_in_{space}.nii.gz", f"space-{label}_label-lesion_mask", {"Type": "Lesion"}
         yield f"to_{space}.nii.gz", f"from-{own}_to-{label}_mode-image_xfm", None
         back = "to_scan.nii.gz" if space == "atlas" else f"from_{space}.nii.gz"

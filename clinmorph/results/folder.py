@@ -56,6 +56,7 @@ def _from_version_1(result: dict[str, Any], folder: Path) -> dict[str, Any]:
     if image.name == "image.nii.gz" and atlas["labels"] == str(image.with_name("labels.nii.gz")):
         tissues = image.with_name("probabilities.nii.gz")
         atlas["tissues"] = str(tissues) if tissues.exists() else None
-    added: dict[str, Any] = {"spaces": [], "parcellations": {}, "sequences": {}}
+    added: dict[str, Any] = {"spaces": [], "parcellations": {}, "sequences": {}, "not_measured": {}}
     added["files"] = [name for name in FILES if (folder / name).exists()]
-    return added | dict.fromkeys(("brain_ml", "intracranial_ml")) | result | {"atlas": atlas}
+    added |= dict.fromkeys(("brain_ml", "intracranial_ml", "ventricles_ml", "contrast", "wmh"))
+    return added | result | {"atlas": atlas}

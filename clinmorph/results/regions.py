@@ -1,6 +1,5 @@
 """regions.csv: each region's volume and lesion load, measured in the scan."""
 
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 
@@ -15,12 +14,13 @@ _DECIMALS = 6  # a rounded column still sums to the volume of a lesion of a few 
 
 @dataclass(frozen=True)
 class Region:
-    """A row of regions.csv. Without a lesion mask, the last two are None.
+    """A row of regions.csv. What was not measured is None.
 
     Attributes:
         label: 0 stands for the brain and the lesions outside every region.
         volume_ml: None if over a tenth of the region is out of view.
         lesion_share: the part of the region that is lesion, from 0 to 1.
+        wmh_ml: its white-matter hyperintensities.
     """
 
     parcellation: str
@@ -29,6 +29,7 @@ class Region:
     volume_ml: float | None
     lesion_ml: float | None = None
     lesion_share: float | None = None
+    wmh_ml: float | None = None
 
 
 COLUMNS = tuple(field.name for field in fields(Region))
@@ -44,26 +45,6 @@ def label_volumes_ml(labels: np.ndarray, voxel_volume_mm3: float) -> dict[int, f
         ids, counts = np.unique(inside, return_counts=True)
     voxel_ml = voxel_volume_mm3 / 1000
     return {int(label): int(count) * voxel_ml for label, count in zip(ids, counts, strict=True)}
-
-
-def region_rows(
-    parcellation: str,
-    names: Mapping[int, str],
-    volumes_ml: Mapping[int, float | None],
-    lesions_ml: Mapping[int, float] | None,
-) -> list[Region]:
-    """A row for each region that is named or measured. Label 0 has one if `lesions_ml` holds it."""
-    rows = []
-    for label in sorted({*names, *volumes_ml} - {0} | set(lesions_ml or ())):
-        name, volume_ml = names.get(label, "") if label else OUTSIDE, volumes_ml.get(label, 0.0)
-        if lesions_ml is None:
-            rows.append(Region(parcellation, label, name, volume_ml))
-            continue
-        # A mask on another sequence is counted in its own voxels, and can outgrow a small region.
-        lesion_ml = lesions_ml.get(label, 0.0)
-        share = None if volume_ml is None else lesion_ml and lesion_ml / max(volume_ml, lesion_ml)
-        rows.append(Region(parcellation, label, name, volume_ml, lesion_ml, share))
-    return rows
 
 
 def write_regions(path: Path, regions: list[Region]) -> None:

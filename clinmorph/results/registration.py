@@ -1,26 +1,34 @@
 """A finished registration, with the images and the measurements that follow from it."""
 
 import os
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from clinmorph.atlas import Atlas, Target
+from clinmorph.atlas.labels import OUTER_FLUID_IDS, VENTRICLE_IDS, tissue_classes
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.plan import Plan, require_link
+from clinmorph.results.lesion_table import Lesion, lesion_rows
 from clinmorph.results.quality import Quality
-from clinmorph.results.regions import Region, label_volumes_ml, region_rows
-from clinmorph.results.volumes import Coverage, completed_ml
+from clinmorph.results.regions import Region
+from clinmorph.results.volumes import Division
 from clinmorph.segmentation import Segmentation
+from clinmorph.segmentation.naming import named_labels
+from clinmorph.segmentation.wmh import Hyperintensities
 from clinmorph.solvers.affine.poses import pose_warnings
+from clinmorph.solvers.atlas_views import views_of
 from clinmorph.visit import OtherSequence, Visit
 
-# A skull's inside after the affine step, over the atlas's brain: `python -m benchmarks.spaces intracranial`.
-INTRACRANIAL_PER_BRAIN = 1.09
+if TYPE_CHECKING:
+    from clinmorph.atlas.parcellations import Parcellation
+
+_NOT_SEGMENTED = (
+    "The tissue bundle is an earlier one, which finds neither the sulci nor the inside of the skull."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +40,8 @@ class Registration:
         mapping: takes points of the scan to points of the atlas (RAS, millimetres).
         found: what the tissue network found, if the target is an atlas.
         seconds: wall-clock time by stage.
+        contrasts: of the `scan` and of each sequence, as `contrast_name` gives them.
+        hyperintensities: those of the first FLAIR among them.
     """
 
     visit: Visit
@@ -41,6 +51,8 @@ class Registration:
     quality: Quality
     found: Segmentation | None = None
     seconds: dict[str, float] = field(default_factory=dict)
+    contrasts: dict[str, str] = field(default_factory=dict)
+    hyperintensities: Hyperintensities | None = None
 
     def __repr__(self) -> str:
         shape = "x".join(map(str, self.scan.grid.shape))
@@ -142,58 +154,86 @@ class Registration:
         return self.lesions_in("atlas")
 
     @cached_property
-    def volumes_ml(self) -> dict[int, float | None]:
-        """By label; None if over a tenth of one is out of view. A slice stands for its gap too."""
-        return {} if self.labels is None else self._coverage.volumes_ml(self.labels, self.scan.grid)
-
-    @cached_property
-    def _coverage(self) -> Coverage:
-        assert self.atlas.labels is not None
-        return Coverage.of(self.atlas.labels, self.atlas.grid, self.mapping.inverse(), self.scan.grid)
+    def segmentation(self) -> np.ndarray | None:
+        """What the scan shows, on its grid, with the atlas's ids and 1 for the fluid about the brain."""
+        return self._segmented(self.scan.grid) if self.is_segmented else None
 
     @cached_property
     def brain_mask(self) -> np.ndarray | None:
-        """On the scan's grid: every voxel with one of an atlas's labels. None for another target."""
-        return None if not isinstance(self.atlas, Atlas) or self.labels is None else self.labels > 0
+        """On the scan's grid: tissue and ventricles. None for a target that is no atlas."""
+        return self._anatomy.labels > 0 if isinstance(self.atlas, Atlas) else None
+
+    @property
+    def volumes_ml(self) -> dict[int, float | None]:
+        """By label; None if over a tenth of one is out of view. A slice stands for its gap too."""
+        return {} if self.atlas.labels is None else self._anatomy.volumes_ml
 
     @property
     def brain_ml(self) -> float | None:
-        """Tissue and ventricles: the volume of `brain_mask`, completed as `volumes_ml` are."""
-        if self.brain_mask is None:
-            return None
-        seen_ml = int(np.count_nonzero(self.brain_mask)) * self.scan.grid.voxel_volume_mm3 / 1000
-        return completed_ml(seen_ml, self._coverage.whole)
+        return None if self.brain_mask is None else self._anatomy.whole_ml(self.brain_mask)
 
     @property
-    def intracranial_ml(self) -> float | None:
-        """Estimated from how much the affine step enlarges the head, so None after a rigid one."""
-        scales = np.linalg.svd(self.mapping.affine[:-1, :-1], compute_uv=False)
-        if not isinstance(self.atlas, Atlas) or np.allclose(scales, 1, atol=1e-4):
-            return None
-        atlas_brain_ml = np.count_nonzero(self.atlas.brain) * self.atlas.grid.voxel_volume_mm3 / 1000
-        return float(INTRACRANIAL_PER_BRAIN * atlas_brain_ml / scales.prod())
+    def ventricles_ml(self) -> float | None:
+        """All four, with the temporal horns."""
+        parts = [self.volumes_ml.get(label, 0.0) for label in VENTRICLE_IDS]
+        return sum(filter(None, parts)) if isinstance(self.atlas, Atlas) and None not in parts else None
 
     @cached_property
+    def intracranial_ml(self) -> float | None:
+        """All that lies inside the skull, if the scan shows one."""
+        if self.segmentation is None or views_of(self.atlas).is_stripped(self.visit.working, self.start):
+            return None
+        return self._anatomy.whole_ml(self.segmentation > 0)
+
+    @property
+    def wmh(self) -> np.ndarray | None:
+        """The white-matter hyperintensities on the scan's grid, if the visit has a FLAIR."""
+        return None if self.wmh_probability is None else self.wmh_probability >= 0.5
+
+    @cached_property
+    def wmh_probability(self) -> np.ndarray | None:
+        if (found := self.hyperintensities) is None or found.drawn_on == "scan":
+            return None if found is None else found.probability
+        probability = resample(found.probability, found.grid, self.scan.grid)
+        return probability if self.lesions is None else probability * ~self.lesions
+
+    @property
+    def wmh_ml(self) -> float | None:
+        return None if self.hyperintensities is None else self.hyperintensities.volume_ml
+
+    @cached_property
+    def wmh_lesions(self) -> list[Lesion] | None:
+        """The rows of wmh.csv, the largest first."""
+        if self.hyperintensities is None or self.found is None or not isinstance(self.atlas, Atlas):
+            return None
+        return lesion_rows(self.hyperintensities, self.found, self.atlas, self.mapping)
+
+    @property
+    def not_measured(self) -> dict[str, str]:
+        """For a head on an atlas, why each of its main volumes that is None is so."""
+        if not isinstance(self.atlas, Atlas):
+            return {}
+        out_of_view = "Over a tenth of the brain is out of view."
+        no_skull = "The scan shows no skull." if self.brain_ml else out_of_view
+        reasons = {
+            "brain_ml": out_of_view,
+            "intracranial_ml": no_skull if self.is_segmented else _NOT_SEGMENTED,
+            "wmh_ml": "White-matter hyperintensities need a FLAIR, and the visit has none.",
+        }
+        return {name: reason for name, reason in reasons.items() if getattr(self, name) is None}
+
+    @property
     def parcellations(self) -> dict[str, np.ndarray]:
         """Each parcellation's labels on the scan's grid, by its name."""
-        return {one.name: one.labels_on(self.scan.grid, self.mapping) for one in self.plan.parcellations}
+        return {one.name: one.labels for one in self._divisions}
 
     @cached_property
     def regions(self) -> list[Region]:
         """The rows of regions.csv: of the parcellations, or else of the atlas's own labels."""
-        if self.labels is None or self.scan.grid.ndim != 3:
+        if self.atlas.labels is None or self.scan.grid.ndim != 3:
             return []
-        if not self.plan.parcellations:
-            return self._regions(
-                self.atlas.noun, self.atlas.label_names, self.labels, self.volumes_ml, self.atlas.labels_on
-            )
-        rows = []
-        for one in self.plan.parcellations:
-            labels, to_scan = self.parcellations[one.name], self.mapping.then(one.space.from_atlas).inverse()
-            coverage = Coverage.of(one.labels, one.grid, to_scan, self.scan.grid)
-            volumes_ml = coverage.volumes_ml(labels, self.scan.grid)
-            rows += self._regions(one.name, one.names, labels, volumes_ml, one.labels_on)
-        return rows
+        measured = self.brain_mask, self.visit.drawn, self.hyperintensities
+        return [row for one in self._divisions or [self._anatomy] for row in one.rows(*measured)]
 
     def grid_of(self, space: str) -> Grid:
         """Here and below, `space` is `scan`, `atlas` or a standard space, in `spaces` or not."""
@@ -224,21 +264,59 @@ class Registration:
         drawn = self.visit.drawn
         return None if drawn is None else drawn.on(self.grid_of(space), self.mapping_to(space))
 
-    def _regions(
-        self,
-        parcellation: str,
-        names: dict[int, str],
-        labels: np.ndarray,
-        volumes_ml: dict[int, float | None],
-        labels_on: Callable[[Grid, Mapping], np.ndarray],
-    ) -> list[Region]:
-        voxel_mm3, drawn = self.scan.grid.voxel_volume_mm3, self.visit.drawn
-        if drawn is None or self.lesions is None:
-            return region_rows(parcellation, names, volumes_ml, None)
-        # In the mask's own voxels, so that none of it is lost between thick slices.
-        under = (labels if drawn.drawn_on == "scan" else labels_on(drawn.grid, self.mapping))[drawn.mask]
-        lesions_ml = label_volumes_ml(under, drawn.grid.voxel_volume_mm3)
-        lesions_ml[0] = int(np.count_nonzero(under == 0)) * drawn.grid.voxel_volume_mm3 / 1000
-        counted = self.lesions if self.brain_mask is None else self.brain_mask | self.lesions
-        outside_ml = int(np.count_nonzero(counted & (labels == 0))) * voxel_mm3 / 1000
-        return region_rows(parcellation, names, volumes_ml | {0: max(outside_ml, lesions_ml[0])}, lesions_ml)
+    def wmh_in(self, space: str) -> np.ndarray | None:
+        found = self.hyperintensities
+        return None if found is None else found.on(self.grid_of(space), self.mapping_to(space))
+
+    @property
+    def is_segmented(self) -> bool:
+        """Whether the volumes come from the segmentation, and not from the carried labels."""
+        return self.found is not None and "fluid" in self.found.classes
+
+    def _segmented(self, grid: Grid) -> np.ndarray:
+        assert self.found is not None and self.atlas.labels is not None
+        tissue_of_id = tissue_classes(np.arange(256))
+        return named_labels(self.found, self.atlas.labels, tissue_of_id, self.atlas.grid, grid, self.mapping)
+
+    @cached_property
+    def _anatomy(self) -> Division:
+        """The atlas's own regions: from the segmentation, or without one as the mapping carries them."""
+
+        def labels_on(grid: Grid) -> np.ndarray:
+            known = self.segmentation if self.is_segmented else self.labels
+            labels_on = (
+                self._segmented if self.is_segmented else partial(atlas.labels_on, mapping=self.mapping)
+            )
+            labels = known if known is not None and grid is self.scan.grid else labels_on(grid)
+            return _without_fluid(labels) if self.is_segmented else labels
+
+        atlas = self.atlas
+        assert atlas.labels is not None
+        template = atlas.labels, atlas.grid
+        return Division(
+            atlas.noun, atlas.label_names, self.scan.grid, labels_on, template, self.mapping.inverse()
+        )
+
+    @cached_property
+    def _divisions(self) -> list[Division]:
+        divisions = []
+        for one in self.plan.parcellations:
+            mapping = self.mapping.then(one.space.from_atlas)
+
+            def labels_on(grid: Grid, one: "Parcellation" = one, mapping: Mapping = mapping) -> np.ndarray:
+                if self.found is None or not self.is_segmented or one.tissue_of_id is None:
+                    return one.labels_on(grid, self.mapping)
+                return _without_fluid(
+                    named_labels(self.found, one.labels, one.tissue_of_id, one.grid, grid, mapping)
+                )
+
+            brain = self.brain_mask if self.is_segmented else None
+            template = one.labels, one.grid
+            divisions.append(
+                Division(one.name, one.names, self.scan.grid, labels_on, template, mapping.inverse(), brain)
+            )
+        return divisions
+
+
+def _without_fluid(labels: np.ndarray) -> np.ndarray:
+    return labels * (labels != OUTER_FLUID_IDS[0])

@@ -9,7 +9,7 @@ from PIL import Image
 
 from clinmorph.atlas import Atlas
 from clinmorph.atlas.structures import BRAIN_STRUCTURES
-from clinmorph.geometry import Grid, Mapping, resample
+from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.pictures import drawing as pictures
 from clinmorph.pictures.drawing import Grey, Regions, data_uri
 from clinmorph.pictures.pages import write_page
@@ -45,6 +45,8 @@ def write_report(registration: Registration, path: str | os.PathLike[str]) -> No
     modes = {"chequer": "Chequerboard", "plain": "Scan", "warped": f"Warped {atlas.noun}"}
     if labels is not None:
         modes = {"outlines": "Outlines", "filled": "Labels", **modes}
+    if registration.is_segmented:
+        modes["segmented"] = "Segmentation"
     volumes = registration.volumes_ml if labels is not None else {}
     write_page(
         path,
@@ -56,11 +58,16 @@ def write_report(registration: Registration, path: str | os.PathLike[str]) -> No
         is_3d=is_3d,
         target=atlas.noun,
         modes=modes,
-        key=pictures.REGION_COLOURS if anatomical else {},
+        key=(pictures.REGION_COLOURS if anatomical else {})
+        | ({"fluid, in the segmentation": pictures.FLUID_COLOUR} if registration.is_segmented else {}),
         doubts=_doubt_panels(registration, grey, pixels),
         alignment=alignment,
         lesion=_lesion_panels(registration, grey, pixels),
         loads=_lesion_loads(registration),
+        wmh=_wmh_panels(registration, grey, pixels),
+        wmh_rows=registration.wmh_lesions,
+        not_measured=list(dict.fromkeys(registration.not_measured.values())),
+        is_segmented=registration.is_segmented,
         rows_shown=_LOAD_ROWS_SHOWN,
         parcellations=_parcellation_panels(registration, alignment),
         sequences=_sequence_panels(registration, alignment),
@@ -103,6 +110,7 @@ def _facts(registration: Registration) -> dict[str, str]:
     quality, lesions = registration.quality, registration.visit.drawn
     facts = {
         "Method": registration.method + (", refined" if registration.plan.refine else ""),
+        **({"Contrast": registration.contrasts["scan"]} if registration.contrasts else {}),
         "Voxels" if grid.ndim == 3 else "Pixels": times.join(map(str, grid.shape)),
         "Spacing": times.join(f"{mm:.3g}" for mm in grid.spacing_mm) + " mm",
         "Fit, 0 to 1": f"{quality.fit:.2f}",
@@ -113,10 +121,13 @@ def _facts(registration: Registration) -> dict[str, str]:
         facts["Lesions masked"] = f"{lesions.volume_ml:.1f} ml"
     for name, ml in (
         ("Brain", registration.brain_ml),
-        ("Intracranial, estimated", registration.intracranial_ml),
+        ("Intracranial", registration.intracranial_ml),
+        ("Ventricles", registration.ventricles_ml),
     ):
         if ml is not None:
             facts[name] = f"{ml:.0f} ml"
+    if registration.wmh_ml is not None:
+        facts["White-matter hyperintensities"] = f"{registration.wmh_ml:.1f} ml"
     return facts
 
 
@@ -124,12 +135,19 @@ def _alignment_panels(registration: Registration, grey: Grey, views: list[View])
     grid, labels, anatomical = grey.grid, registration.labels, isinstance(registration.atlas, Atlas)
     warped = Grey.of(registration.atlas_in_scan, grid, labels if anatomical else None)
     regions = None if labels is None else Regions.of(labels, grid, anatomical)
+    segmented = (
+        None
+        if registration.segmentation is None
+        else Regions.of_segmentation(registration.segmentation, grid)
+    )
     panels = []
     for view in views:
         layers = {"warped": warped.paint(_no_finer_than(view, registration.atlas.grid))}
         if regions is not None:
             numbers = regions.on(view)
             layers |= {"outlines": regions.outlined(numbers), "filled": regions.filled(numbers)}
+        if segmented is not None:
+            layers["segmented"] = segmented.filled(segmented.on(view))
         uris = {name: data_uri(layer) for name, layer in layers.items()}
         panels.append(_Panel(view, data_uri(grey.paint(_no_finer_than(view, grid))), uris))
     return panels
@@ -169,6 +187,22 @@ def _lesion_panels(registration: Registration, grey: Grey, pixels: int) -> dict[
         ]
         for name, image in greys.items()
     }
+
+
+def _wmh_panels(registration: Registration, grey: Grey, pixels: int) -> list[_Panel]:
+    """The FLAIR's own slices through its hyperintensities."""
+    if (found := registration.hyperintensities) is None or not found.mask.any():
+        return []
+    grey = grey if found.drawn_on == "scan" else _sequence_grey(registration, found.drawn_on)
+    lesions = Regions(found.mask.view(np.uint8), found.grid, [pictures.LESION_COLOUR])
+    return [
+        _Panel(
+            view,
+            data_uri(grey.paint(_no_finer_than(view, found.grid))),
+            {"wmh": data_uri(lesions.outlined(lesions.on(view)))},
+        )
+        for view in acquired_views(Scan(grey.data, found.grid), _SLICES, pixels, found.mask)
+    ]
 
 
 def _lesion_loads(registration: Registration) -> dict[str, list[Region]]:

@@ -27,6 +27,7 @@ from clinmorph.io.transforms import write_field, write_matrix
 from clinmorph.plan import Plan
 from clinmorph.results import bids as derivatives
 from clinmorph.results.folder import FORMAT_VERSION, RECORD, REGIONS, RESULT, TARGET_FILES
+from clinmorph.results.lesion_table import ZONES, write_lesions
 from clinmorph.results.regions import write_regions
 from clinmorph.results.registration import Registration
 from clinmorph.results.report import write_report
@@ -74,11 +75,12 @@ def files_read(plan: Plan, inputs: Iterable[Input]) -> list[Path]:
 
 
 def layout_of(plan: Plan, roles: Collection[str]) -> dict[str, Any]:
-    """The part of result.json that tells which files a scan will get. `roles` are those of its inputs."""
+    """The part of result.json that tells which files a scan may get. `roles` are those of its inputs."""
     sequences = [role for role in roles if role.startswith("with")]
-    return _layout(
-        plan, sequences, _outputs(plan, sequences, "lesions" in roles, is_drawn_elsewhere=bool(sequences))
-    )
+    possible = {"segmentation", "wmh"} if isinstance(plan.target, Atlas) else set()
+    if "lesions" in roles:
+        possible |= {"lesions", "lesions_in_scan"} if sequences else {"lesions"}
+    return _layout(plan, sequences, _outputs(plan, sequences, possible))
 
 
 def _layout(plan: Plan, sequences: Iterable[str], outputs: Iterable[str]) -> dict[str, Any]:
@@ -108,9 +110,7 @@ def _bids_name(folder: Path, inputs: dict[str, Input]) -> derivatives.Name:
     return derivatives.name_of_one(folder, {role: Path(one.name) for role, one in inputs.items()})
 
 
-def _outputs(
-    plan: Plan, sequences: Iterable[str], has_lesions: bool, is_drawn_elsewhere: bool
-) -> dict[str, _Output]:
+def _outputs(plan: Plan, sequences: Iterable[str], has: Collection[str]) -> dict[str, _Output]:
     """Every file but the report and the manifest, the slowest first. Nothing is computed yet."""
     outputs: dict[str, _Output] = {}
     target = plan.target
@@ -129,8 +129,10 @@ def _outputs(
         )
     for space in plan.spaces:
         image(f"scan_in_{space}", space, Registration.scan_in, space)
-        if has_lesions:
-            image(f"lesions_in_{space}", space, Registration.lesions_in, space)
+    for space in (*plan.spaces, "atlas"):
+        for name, compute in (("lesions", Registration.lesions_in), ("wmh", Registration.wmh_in)):
+            if name in has:
+                image(f"{name}_in_{space}", space, compute, space)
     for name in sequences:
         outputs[f"{name}_to_scan.txt"] = partial(_matrix, name)
         for space in (*plan.spaces, "atlas", "scan"):
@@ -141,11 +143,15 @@ def _outputs(
         ("atlas_in_scan", "scan", True),
         ("scan_in_atlas", "atlas", True),
         ("confidence", "atlas", True),
-        ("lesions_in_atlas", "atlas", has_lesions),
+        ("segmentation", "scan", "segmentation" in has),
+        ("wmh", "scan", "wmh" in has),
+        ("wmh_probability", "scan", "wmh" in has),
     ):
         if is_wanted:
             image(name, space, getattr, name)
-    if has_lesions and is_drawn_elsewhere:
+    if "wmh" in has:
+        outputs["wmh.csv"] = lambda result: (write_lesions, result.wmh_lesions)
+    if "lesions_in_scan" in has:
         image("lesions_in_scan", "scan", getattr, "lesions")
     for one in plan.parcellations:
         image(f"parcellation_{one.name}", "scan", lambda result, name: result.parcellations[name], one.name)
@@ -185,7 +191,13 @@ def _target_copy(role: str, result: Registration) -> tuple[Any, ...]:
 def write_result(result: Registration, folder: Path) -> None:
     """Into an empty folder."""
     drawn = result.visit.drawn
-    outputs = _outputs(result.plan, result.sequences, bool(drawn), bool(drawn and drawn.drawn_on != "scan"))
+    has = {
+        "lesions": drawn,
+        "lesions_in_scan": drawn and drawn.drawn_on != "scan",
+        "wmh": result.hyperintensities,
+        "segmentation": result.is_segmented,
+    }
+    outputs = _outputs(result.plan, result.sequences, {name for name in has if has[name]})
     watch, writes = Stopwatch(seconds=dict(result.seconds)), []
     # Compression is serial, so each file is written while the next is computed.
     with ThreadPoolExecutor(thread_count()) as pool:
@@ -222,6 +234,10 @@ def _summary(result: Registration, layout: dict[str, Any], seconds: dict[str, fl
         "volumes_ml": {label: ml and round(ml, 4) for label, ml in result.volumes_ml.items()},
         "brain_ml": None if result.brain_ml is None else round(result.brain_ml, 4),
         "intracranial_ml": None if result.intracranial_ml is None else round(result.intracranial_ml, 1),
+        "ventricles_ml": result.ventricles_ml and round(result.ventricles_ml, 4),
+        "contrast": result.contrasts.get("scan"),
+        "wmh": _hyperintensities(result),
+        "not_measured": result.not_measured,
         "lesions": _lesion_volumes(result),
         "lesions_drawn_on": result.visit.drawn and result.visit.drawn.drawn_on,
         "sequences": {
@@ -235,6 +251,19 @@ def _summary(result: Registration, layout: dict[str, Any], seconds: dict[str, fl
         "seconds": {stage: round(value, 3) for stage, value in seconds.items()},
         "versions": {"clinmorph": __version__, "python": platform.python_version(), **libraries},
         "weights_sha256": result.weight_hashes,
+    }
+
+
+def _hyperintensities(result: Registration) -> dict[str, Any] | None:
+    found, rows = result.hyperintensities, result.wmh_lesions
+    if found is None or rows is None:
+        return None
+    zones_ml = {zone: round(sum(row.volume_ml for row in rows if row.zone == zone), 4) for zone in ZONES}
+    return {
+        "volume_ml": round(found.volume_ml, 4),
+        "count": len(rows),
+        "zones_ml": zones_ml,
+        "found_in": found.drawn_on,
     }
 
 

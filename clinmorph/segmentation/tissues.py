@@ -38,6 +38,11 @@ class Segmentation:
         return self.stack.grid
 
     @cached_property
+    def likeliest(self) -> np.ndarray:
+        """Each voxel's index into `classes`."""
+        return self.probabilities.argmax(-1).astype(np.uint8)
+
+    @cached_property
     def atlas_tissues(self) -> np.ndarray:
         """`probabilities` in an atlas's classes. One that an atlas lacks is no part of the brain there."""
         if self.classes == TISSUES:

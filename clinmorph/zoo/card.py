@@ -17,6 +17,7 @@ DATA_SETS = {
     "head-labels": "Whole-head label maps from SynthSeg, by Billot et al. (Apache-2.0)",
     "ms-lesions": "Lesion masks of MS patients by Lesjak, Pernuš, Likar and Špiclin, 2017 (CC BY)",
     "stroke-shapes": "Infarct masks of the Stroke Outcome Optimization Project, from Rorden's lab (BSD-2)",
+    "golghasht": "FLAIR scans of Golghasht Medical Imaging Center with lesion masks, by Mahdi Bashiri (MIT)",
 }
 
 

@@ -20,8 +20,6 @@ ONNX = "models/model.onnx"
 CARD = "docs/README.md"
 DATA_TERMS = "docs/data_license.txt"
 BUNDLE_FILES = ("LICENSE", METADATA, INFERENCE, TRAIN, RECIPE, WEIGHTS, CARD, DATA_TERMS)
-# Made from the weights, so they must go when those are replaced.
-DERIVED_FILES = (ONNX, "models/model.ts")
 
 BundleSource = str | os.PathLike[str]
 

@@ -101,7 +101,7 @@ class Model:
             return run_session(session, image, self.folder / ONNX, "probabilities")[0]
         import torch
 
-        from clinmorph.networks.tissue import WithProbabilities
+        from clinmorph.networks.slices import WithProbabilities
 
         torch.set_num_threads(thread_count())
         with torch.inference_mode():

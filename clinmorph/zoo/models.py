@@ -21,6 +21,8 @@ class Kind:
     input_range: tuple[float, ...] = (0, 1)
     #: A `type` and a `format` of the bundle specification.
     output_form: tuple[str, str] = ("image", "magnitude")
+    #: A 2D network whose bundle also holds it for ONNX Runtime.
+    has_onnx: bool = False
 
 
 _VOXELMORPH = (
@@ -89,5 +91,16 @@ MODELS = {
         outputs="A score for each class of clinmorph.settings.classes",
         input_range=(),
         output_form=("image", "labels"),
+        has_onnx=True,
+    ),
+    "wmh": Kind(
+        method="auto",
+        network="clinmorph.networks.wmh.WmhNet",
+        task="Segmentation of white-matter hyperintensities on FLAIR slices",
+        inputs="A FLAIR slice with its neighbours and its mirror image, and the warped atlas's tissues",
+        outputs="The log-odds of a white-matter hyperintensity",
+        input_range=(),
+        output_form=("image", "labels"),
+        has_onnx=True,
     ),
 }

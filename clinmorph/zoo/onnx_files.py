@@ -1,4 +1,4 @@
-"""A tissue bundle's ONNX file, which runs on the CPU without PyTorch's two seconds of import."""
+"""A 2D network's ONNX file, which runs on the CPU without PyTorch's two seconds of import."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def write_onnx(folder: Path, network: nn.Module, input_shape: Sequence[int]) -> 
     import onnx
     import torch
 
-    from clinmorph.networks.tissue import WithProbabilities
+    from clinmorph.networks.slices import WithProbabilities
 
     exported, free = io.BytesIO(), {0: "batch", 2: "height", 3: "width"}
     with warnings.catch_warnings():
@@ -75,7 +75,7 @@ def check_onnx(folder: Path, network: nn.Module, input_shape: Sequence[int]) -> 
     """Raise unless the ONNX file gives what the network does."""
     import torch
 
-    from clinmorph.networks.tissue import WithProbabilities
+    from clinmorph.networks.slices import WithProbabilities
 
     path, session = folder / catalogue.ONNX, onnx_session(folder, file_sha256(folder / catalogue.WEIGHTS))
     advice = "Delete it, and the bundle runs through PyTorch."

@@ -7,6 +7,7 @@ from clinmorph.errors import InputError
 from clinmorph.zoo import catalogue
 from clinmorph.zoo.loading import load_network
 from clinmorph.zoo.metadata import input_shape_of
+from clinmorph.zoo.models import MODELS
 from clinmorph.zoo.onnx_files import check_onnx
 from clinmorph.zoo.weights import file_sha256
 
@@ -32,7 +33,7 @@ def verify_bundle(bundle: catalogue.BundleSource) -> list[str]:
     if catalogue.read_json(folder / catalogue.TRAIN).get("network_def") != network_def:
         raise InputError(f"{folder / catalogue.TRAIN} and {catalogue.INFERENCE} define different networks.")
     _check_network(folder, metadata["network_data_format"])
-    if metadata["clinmorph"]["model"] == "tissue" and (folder / catalogue.ONNX).is_file():
+    if MODELS[metadata["clinmorph"]["model"]].has_onnx and (folder / catalogue.ONNX).is_file():
         check_onnx(folder, load_network(folder)[0], input_shape_of(metadata))
     return [
         f"{file} is over 25 MB, the most that MONAI's model zoo keeps in its repository."

@@ -37,11 +37,12 @@ def write_bundle(
     name: str | None = None,
     version: str | None = None,
     changelog: Mapping[str, str] | None = None,
+    overwrite: bool = False,
 ) -> Path:
     """Write a bundle whole or not at all. Other files in `folder`, such as checkpoints, stay.
 
     Args:
-        model: the kind of model: sparsevm, voxelmorph, flowreg_a, flowreg_o or tissue.
+        model: the kind of model: a key of `MODELS`.
         input_shape: channels, then the spatial shape, of one input that the network takes.
         recipe: the `clinmorph train` config that made it, as plain values.
         arguments: the network's constructor arguments. The default is its `arguments` attribute, or
@@ -51,11 +52,12 @@ def write_bundle(
         version: the default is the card's, or else that of the recipe's card, or else 0.1.0.
         changelog: version to description, added to the card's. `version` is added if it is missing, and so
             are the earlier versions of the bundle in `folder` and of the shipped bundle of this name.
+        overwrite: replace a file in the way that clinmorph did not write, or that was changed since.
     """
     import torch
     import yaml
 
-    from clinmorph.io.atomic import whole_folder
+    from clinmorph.io.ownership import Output
 
     folder = Path(folder)
     if model not in MODELS:
@@ -73,7 +75,7 @@ def write_bundle(
     earlier = earlier_versions([catalogue.SHIPPED_FOLDER / name, folder], model, version)
     changes = {version: card.summary, **earlier, **card.changelog, **(changelog or {})}
 
-    with whole_folder(folder, marker=catalogue.METADATA, stale=catalogue.DERIVED_FILES) as partial:
+    with Output(folder, "bundle", overwrite).replacing(catalogue.METADATA) as partial:
         (partial / "models").mkdir()
         torch.save(weights, partial / catalogue.WEIGHTS)
         metadata = {
@@ -92,9 +94,7 @@ def write_bundle(
         }
         metadata["clinmorph"]["settings"] = completed_settings(metadata)
         texts = {
-            catalogue.METADATA: _json_text(metadata),
-            catalogue.INFERENCE: _json_text(inference_config(network_def, metadata)),
-            catalogue.TRAIN: _json_text(train_config(network_def)),
+            **config_texts(network_def, metadata),
             catalogue.RECIPE: yaml.safe_dump(_plain(dict(recipe)), sort_keys=False),
             catalogue.CARD: card_text(card, metadata),
             catalogue.DATA_TERMS: data_terms_text(card),
@@ -103,9 +103,18 @@ def write_bundle(
         for path, text in texts.items():
             (partial / path).parent.mkdir(exist_ok=True)
             (partial / path).write_text(text, encoding="utf-8")
-        if model == "tissue":
+        if MODELS[model].has_onnx:
             write_onnx(partial, rebuilt, input_shape)
     return folder
+
+
+def config_texts(network_def: dict[str, Any], metadata: dict[str, Any]) -> dict[str, str]:
+    """By their paths, the files that MONAI reads."""
+    return {
+        catalogue.METADATA: _json_text(metadata),
+        catalogue.INFERENCE: _json_text(inference_config(network_def, metadata)),
+        catalogue.TRAIN: _json_text(train_config(network_def)),
+    }
 
 
 def network_definition(network: nn.Module, arguments: Mapping[str, Any] | None = None) -> dict[str, Any]:

@@ -14,9 +14,8 @@ import numpy as np
 from monai.transforms import MapTransform, Randomizable
 
 from clinmorph.errors import InputError
-from data_prep import slices
+from data_prep import artefacts, patients, slices
 from data_prep.base import Changes, Item
-from data_prep.synthesis import artefacts, patients
 from data_prep.training.sources import located
 
 Step = dict[str, Any]

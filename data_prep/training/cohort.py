@@ -2,7 +2,9 @@
 
 import hashlib
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from pathlib import Path
 from typing import Literal
 
 from clinmorph.errors import InputError
@@ -27,6 +29,8 @@ class Cohort:
         label_maps: its files are whole-head label maps with FreeSurfer's ids. They are always synthesised.
         visits: for the tissue network, its sequences of one visit must agree, in place of any labels.
         held_out_copies: samples prepared from each held-out scan.
+        only: a pattern such as `*_FLAIR`. Scans whose ids do not match it are left out.
+        wmh: where masks of white-matter hyperintensities lie in the folder, with `{}` for the patient.
     """
 
     path: str
@@ -36,6 +40,8 @@ class Cohort:
     label_maps: bool = False
     visits: bool = False
     held_out_copies: int = 1
+    only: str = "*"
+    wmh: str | None = None
 
     def synthesises(self, case: Case) -> bool:
         has_mask = bool(case.files.keys() & {"confidence", "lesions"})  # it would not follow the new head
@@ -46,7 +52,14 @@ def split_cohort(cohort: Cohort, held_out: float) -> tuple[list[Case], list[Case
     """Training and held-out cases: by the table's `split` column, or else a share of the patients."""
     if (fewest := min(cohort.copies, cohort.held_out_copies)) < 1:
         raise InputError(f"{cohort.path} needs at least one copy of each scan, not {fewest}.")
-    cases = read_cohort(located(cohort.path))
+    path = Path(located(cohort.path))
+    cases = [case for case in read_cohort(path) if fnmatchcase(case.id, cohort.only)]
+    if not cases:
+        raise InputError(f"No id in {cohort.path} matches {cohort.only!r}.")
+    if cohort.wmh is not None:
+        cases = [
+            replace(case, files={"wmh": path / cohort.wmh.replace("{}", _patient(case))}) for case in cases
+        ]
     splits = {case.id: case.fields.get("split", "train").lower() for case in cases}
     for name, split in splits.items():
         if split not in ("train", "training", "test", *_HELD_OUT):

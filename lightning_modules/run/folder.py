@@ -60,7 +60,7 @@ class RunFolder:
             with suppress(InputError):
                 read_checkpoint(self.work.folder / BEST)
                 earlier.append(self.work.folder / BEST)
-        bundle_files = *catalogue.BUNDLE_FILES, *catalogue.DERIVED_FILES, *self.bundle.names
+        bundle_files = *catalogue.BUNDLE_FILES, catalogue.ONNX, *self.bundle.names
         for output, names in ((self.bundle, bundle_files), (self.work, (LAST, *work_files))):
             ours = [name for name in names if output.folder / name in earlier]
             output.check(name for name in names if name not in ours)

@@ -13,7 +13,7 @@ from lightning_modules.data import CohortDataModule
 from lightning_modules.data.cache import files_of
 from lightning_modules.data.module import LISTS
 
-_TRANSFORMS = "anatomy|artefacts|contrasts|heads|lesions|patients|slabs|teacher|tumours"
+_TRANSFORMS = "anatomy|contrasts|heads|lesions|slabs|teacher|tumours"
 _MOVES = {
     r"lightning_modules\.tissue\.(?=SliceDataModule$)": "lightning_modules.data.tissue.",
     r"lightning_modules\.(flowreg|tissue)_data\.": r"lightning_modules.data.\1.",

@@ -3,7 +3,7 @@ import pytest
 
 from clinmorph.atlas import load_atlas
 from clinmorph.geometry import resample, resample_labels
-from data_prep.synthesis.patients import SplitTissuesd
+from data_prep.patients import SplitTissuesd
 from data_prep.volumes import as_volume
 
 

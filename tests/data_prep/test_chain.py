@@ -8,8 +8,8 @@ from monai.transforms import Compose, Invertd, LoadImaged, SaveImaged
 from clinmorph import InputError
 from clinmorph.geometry import Grid
 from clinmorph.io import write_image
+from data_prep.artefacts import RandArtefactsd, RandScannerd
 from data_prep.slices import ConfidenceMaskd, RandPartialStackd, RandSparseSlicesd
-from data_prep.synthesis.artefacts import RandArtefactsd, RandScannerd
 from data_prep.training.chain import Chain
 from data_prep.training.pool import read_sample, write_sample
 from data_prep.volumes import as_volume, grid_of
@@ -117,7 +117,7 @@ def test_a_wrong_step_is_named(head, rng, step, message):
 def test_a_downloaded_recipe_names_only_plain_transforms(target):
     plain = [
         {"_target_": "monai.transforms.RandFlipd"},
-        {"_target_": "data_prep.synthesis.patients.RandTumourd"},
+        {"_target_": "data_prep.patients.RandTumourd"},
     ]
     refuse_foreign_code({"transforms": plain}, "recipe.yaml")
     with pytest.raises(InputError, match=r"recipe\.yaml names"):

@@ -11,9 +11,9 @@ from clinmorph.atlas.labels import VENTRICLE_IDS
 from clinmorph.geometry import Grid, Scan
 from clinmorph.io import write_image
 from clinmorph.simulate import motion_blur, simulate_scan
+from data_prep.artefacts import RandArtefactsd
+from data_prep.patients import RandAnatomyd, RandContrastd, RandSkullStripd
 from data_prep.slices import ConfidenceMaskd, RandSparseSlicesd
-from data_prep.synthesis.artefacts import RandArtefactsd
-from data_prep.synthesis.patients import RandAnatomyd, RandContrastd, RandSkullStripd
 from data_prep.volumes import as_volume, grid_of
 
 STILL = {"rotation_degrees": 0, "scaling": 0, "shift_mm": 0, "motion": 0}

@@ -10,12 +10,8 @@ from clinmorph import InputError
 from clinmorph.atlas.labels import CORTEX_IDS, VENTRICLE_IDS
 from clinmorph.geometry import Grid, Mapping, resample_labels
 from clinmorph.io import read_labels, write_image
-from data_prep.slices import RandPartialStackd
-from data_prep.synthesis.artefacts import RandInterleaved, RandScannerd
-from data_prep.synthesis.cranium import real_shrinking
-from data_prep.synthesis.label_maps import head_from_label_map
-from data_prep.synthesis.noise import smooth_noise
-from data_prep.synthesis.patients import (
+from data_prep.artefacts import RandInterleaved, RandScannerd
+from data_prep.patients import (
     RandAnatomyd,
     RandAtrophyd,
     RandCavityd,
@@ -28,6 +24,10 @@ from data_prep.synthesis.patients import (
     RandWhiteMatterLesionsd,
     SplitTissuesd,
 )
+from data_prep.slices import RandPartialStackd
+from data_prep.synthesis.cranium import real_shrinking
+from data_prep.synthesis.label_maps import head_from_label_map
+from data_prep.synthesis.noise import smooth_noise
 from data_prep.synthesis.slabs import SHARES
 from data_prep.volumes import as_array, as_field, as_labels, as_mapping, as_scan, as_volume, grid_of
 

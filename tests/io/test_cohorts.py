@@ -1,6 +1,7 @@
 """Tables, and the cohorts that tables and folders list."""
 
 import csv
+import tracemalloc
 
 import nibabel as nib
 import numpy as np
@@ -100,6 +101,14 @@ def test_formulas_are_written_as_text_and_read_back(tmp_path):
     assert [row["id"] for row in stored] == [f"'{text}" for text in texts[:5]] + texts[5:]
     assert {row["n"] for row in stored} == {"-2"}
     assert [row["id"] for row in read_table(tmp_path / "t.csv", ["id"]).rows] == texts
+
+
+def test_a_long_table_is_not_held_in_memory(tmp_path):
+    tracemalloc.start()
+    write_table(tmp_path / "t.csv", ["id"], ({"id": "é" * 1000} for _ in range(2000)))
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak_bytes < (tmp_path / "t.csv").stat().st_size / 4
 
 
 def test_numbers(tmp_path):

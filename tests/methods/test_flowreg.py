@@ -225,7 +225,7 @@ def test_another_target_is_reached_through_the_atlas(demo):
 
 def test_a_alone_refuses_a_bundle_of_o(demo):
     with pytest.raises(clinmorph.InputError, match="leaves it out"):
-        make_plan(bundle="flowreg_o", preset="affine")
+        make_plan(bundles=["flowreg_o"], preset="affine")
 
 
 @pytest.mark.parametrize("name", ["flowreg_a_paper", "flowreg_o_paper"])

@@ -87,7 +87,15 @@ def test_a_lesion_on_a_turned_t2_lands_where_it_does_from_the_scan(result, run, 
 def test_each_parcellations_rows_sum_to_the_mask(out):
     mask_ml = phantom.ball(T2_GRID).sum() * 2.2 * 2.2 * 4 / 1000
     rows = rows_of(out / "regions.csv")
-    assert list(rows[0]) == ["parcellation", "label", "name", "volume_ml", "lesion_ml", "lesion_share"]
+    assert list(rows[0]) == [
+        "parcellation",
+        "label",
+        "name",
+        "volume_ml",
+        "lesion_ml",
+        "lesion_share",
+        "wmh_ml",
+    ]
     worst = {}
     for name in ("arterial", "boxes"):
         own = [row for row in rows if row["parcellation"] == name]
@@ -97,7 +105,7 @@ def test_each_parcellations_rows_sum_to_the_mask(out):
     box, box_ml = worst["boxes"], (voxels(out / "parcellation_boxes.nii.gz") == 7).sum() * 0.022
     assert (box["label"], box["name"]) == ("7", f"'{ODD_NAME}")
     assert float(box["volume_ml"]) == pytest.approx(box_ml) == pytest.approx(34**3 / 1000, rel=0.3)
-    assert float(box["lesion_share"]) == pytest.approx(mask_ml / box_ml, rel=0.02)
+    assert float(box["lesion_share", "wmh_ml"]) == pytest.approx(mask_ml / box_ml, rel=0.02)
 
 
 def test_the_brain_mask_and_the_two_volumes(out):

@@ -69,13 +69,11 @@ def test_a_bundle_computes_what_it_did_and_registers(kind):
 
 
 @pytest.mark.filterwarnings("ignore:parsing config_file")
-def test_a_stored_inference_config_runs():
+@pytest.mark.parametrize("kind", ["sparsevm", "tissue"])
+def test_export_brings_a_bundle_s_monai_configs_up_to_date(run_cli, kind):
     Path("scans/b.nii.gz").unlink()
-    monai.bundle.run(
-        config_file="bundles/sparsevm/configs/inference.json", bundle_root="bundles/sparsevm", device="cpu"
-    )
+    assert run_cli("bundle", "export", f"bundles/{kind}", "-o", "new")[0] == 0
+    monai.bundle.run(config_file="new/configs/inference.json", bundle_root="new", device="cpu")
     result = json.loads(Path("out/a/result.json").read_text())
-    assert result["weights_sha256"] == {
-        "sparsevm": read_metadata("bundles/sparsevm")["clinmorph"]["weights_sha256"]
-    }
+    assert result["weights_sha256"][kind] == read_metadata(f"bundles/{kind}")["clinmorph"]["weights_sha256"]
     assert nib.load("out/a/labels.nii.gz").shape == nib.load("scans/a.nii.gz").shape

@@ -15,13 +15,14 @@ from clinmorph.io.images import read_labels_on, read_noted_scan
 from clinmorph.runtime.input_warnings import Warn
 
 NO_SCAN = "No scan was found in {it}."
-COMPANIONS = ("labels", "lesions", "ventricles", "brain", "confidence")
+COMPANIONS = ("labels", "lesions", "ventricles", "brain", "confidence", "wmh")
 # How people name those, in files and in columns. A plain `mask` or `seg` could be any of them.
 _KIND_OF = {
     "lesions": re.compile(r"lesions?([_-]?(masks?|roi|seg))?"),
     "labels": re.compile(r"labels?([_-]?map)?"),
     "ventricles": re.compile(r"ventricles?([_-]?mask)?"),
     "brain": re.compile(r"brain([_-]?mask)?"),
+    "wmh": re.compile(r"wmh([_-]?(masks?|seg))?"),
     "confidence": re.compile(r"confidence([_-]?mask)?"),
 }
 SEQUENCES = tuple(f"with{number}" for number in range(1, 10))
@@ -34,7 +35,7 @@ _ORIENTATION = re.compile("[LRAPSI]{3}", re.IGNORECASE)  # a column of that name
 _UNSAFE_IN_FOLDER_NAME = re.compile(
     r"[/\\\x00-\x1f\x7f]|^\.|(?<=^summary)\.(?=csv$)|(?<=^index)\.(?=html$)|(?<=^result)\.(?=json$)"
     r"|(?<=^regions)\.(?=csv$)|(?<=^dataset_description)\.(?=json$)|(?<=^lesion_frequency)_(?=in_)"
-    + (r'|[<>:"|?*]|[. ]$' if os.name == "nt" else ""),
+    r"|(?<=^wmh_frequency)_(?=in_)" + (r'|[<>:"|?*]|[. ]$' if os.name == "nt" else ""),
     re.IGNORECASE,
 )
 
@@ -45,7 +46,7 @@ class Case:
 
     Attributes:
         image: a file or a DICOM folder. It may be missing: that is found when it is read.
-        files: those of labels, lesions, ventricles, brain and confidence that it has, and with1 and so on.
+        files: those of `COMPANIONS` that it has, and with1 and so on.
         fields: the table's other cells that are not empty, such as split and age, by lower-case name.
         optional: those of image and lesions that were only come across, as a zip file among scans is.
             If one cannot be used it is left out and named, and the cohort does not fail.
@@ -101,7 +102,7 @@ class Case:
     def read_mask(
         self, kind: str, scan: Scan, *, any_grid: bool = False, warn: Warn | None = None
     ) -> np.ndarray | None:
-        """Its lesions, ventricles, brain or confidence, from 0 to 1 on the scan's grid, if it has that."""
+        """One of its masks, from 0 to 1 on the scan's grid, if it has that."""
         if kind not in self.files:
             return None
         return read_mask(self.input(kind), scan.grid, any_grid=any_grid, warn=warn)

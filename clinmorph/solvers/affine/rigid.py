@@ -32,7 +32,7 @@ _NUDGE = 0.09  # of the head's radius: about 6 mm, or half a gyrus
 _TREND = 0.045  # of the head's radius: about 3 mm
 _RIM = 0.2  # of the head's radius: about 13 mm
 _FEWEST_POINTS = 200
-_LEAST_LIKENESS = 0.08  # midway between one head and two in `python -m benchmarks.rigid`
+_LEAST_LIKENESS = 0.08  # midway between one head and two in `python -m benchmarks.accuracy.same_head`
 
 
 def align_rigid(scan: Scan, target: Scan, start: Mapping | None = None) -> Mapping:
