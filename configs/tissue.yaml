@@ -14,6 +14,7 @@ model:
     average_decay: 0.998
     ventricle_weight: 4.0
     horn_weight: 2.5
+    skull_weight: 3.0
     agreement_weight: 1.0
 data:
   class_path: lightning_modules.data.tissue.SliceDataModule
@@ -21,8 +22,9 @@ data:
     cohorts:
       - {path: data:ixi, copies: 4, held_out_copies: 2, synthesise: true}
       - {path: data:head-labels, copies: 14, held_out_copies: 2, label_maps: true}
-      - {path: data:ljubljana, copies: 8, held_out_copies: 2, visits: true}
+      - {path: data:ljubljana, copies: 10, held_out_copies: 2, visits: true}
     pixel_mm: 1.0
+    workers: 1
     batch_size: 3
     anatomy:
       - {_target_: SplitTissuesd, keys: image}
@@ -49,7 +51,7 @@ data:
       - {_target_: RandPoseErrord, keys: to_atlas, prob: 0.15, rotation_degrees: 5.0, scaling: 0.07, shift_mm: 5.0}
 checkpoint_steps: 200
 trainer:
-  max_steps: 34000
+  max_steps: 28000
   gradient_clip_val: 2.0
   val_check_interval: 2000
 card:

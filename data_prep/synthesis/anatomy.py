@@ -135,7 +135,7 @@ class RandHydrocephalusd(Deformation):
         # These Gaussians sum to nearly 1 / distance, whose gradient neither spreads nor gathers.
         potential = sum(sigma_mm**2 * smooth(sources, grid, sigma_mm) for sigma_mm in (1.5, 3, 6, 12, 24))
         free = mobility(labels, grid)
-        inwards = gradient(potential, grid) * free[..., None]
+        inwards = gradient(np.asarray(potential), grid) * free[..., None]
         inwards *= 2 * _STEP_MM / np.linalg.norm(inwards, axis=-1).max()
         wanted_ml = rng.uniform(*self.volume_ml)
         return self.deformed(key, sample, _until_full(ventricles, grid, inwards, free > 0, 120, wanted_ml))

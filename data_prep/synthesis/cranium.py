@@ -67,18 +67,20 @@ class RandCranialSlabsd(RandSlabsd):
         return labels, mean_shares(planes, grid)
 
 
-def _shrinking(centre_mm: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _shrinking(centre_mm: np.ndarray, rng: np.random.Generator, chance: float = _SHRUNK_CHANCE) -> np.ndarray:
     """The matrix from points of a smaller brain to those of the brain as it was. It may be the identity."""
-    share = _MOST_SHRINKAGE * rng.random() * (rng.random() < _SHRUNK_CHANCE)
+    share = _MOST_SHRINKAGE * rng.random() * (rng.random() < chance)
     scales = np.diag(1 + share * rng.uniform(0.6, 1, 3))
     fixed_mm = centre_mm + rng.uniform(-_SAG_MM, _SAG_MM, 3)
     return homogeneous(scales, fixed_mm - scales @ fixed_mm)
 
 
-def real_shrinking(brain: np.ndarray, grid: Grid, rng: np.random.Generator) -> Mapping:
+def real_shrinking(
+    brain: np.ndarray, grid: Grid, rng: np.random.Generator, chance: float = _SHRUNK_CHANCE
+) -> Mapping:
     """For a real scan, from its brain mask blurred by 2.5 mm. The fluid just outside it stretches."""
     points_mm = grid.points_mm()
-    outwards_mm = Mapping.from_affine(_shrinking(grid.centre_mm, rng))(points_mm) - points_mm
+    outwards_mm = Mapping.from_affine(_shrinking(grid.centre_mm, rng, chance))(points_mm) - points_mm
     outwards_mm *= unit((brain - 0.3) / 0.18)[..., None]
     distance_mm = np.linalg.norm(outwards_mm, axis=-1).max()
     return flow(grid, outwards_mm / distance_mm, distance_mm) if distance_mm > 0.1 else Mapping.identity()
@@ -99,7 +101,7 @@ class _LooseBrain:
         kept = unit(np.minimum(shares["parenchyma"], inside) / (shares["inside"] + np.float32(1e-3)))
         for name in (*BRAIN, "vessel"):
             shares[name] *= kept
-        solid = sum(shares[name] for name in ("grey", "white", *TUMOUR) if name in shares)
+        solid = sum((shares[name] for name in TUMOUR if name in shares), shares["grey"] + shares["white"])
         gap = unit(inside - solid - shares["fluid"] - shares["vessel"])
         membranes, vessels = gap * membranes, gap * (1 - membranes) * unit(self.brain.tufts - 1.6)
         gap -= membranes + vessels

@@ -35,6 +35,8 @@ _LATERAL = TISSUES.index("lateral ventricle")
 _SURE = 0.8 * 255
 _HELD_OUT_SLICES = 12
 _THICK_MM = (4.0, 7.5)
+_SKULL_ONLY_CHANCE = 0.3
+_FLAGS = ("labelled", "has_ventricles", "has_fluid", "skull_only")
 _CLASS_OF_ID = np.append(tissue_classes(np.arange(UNKNOWN)), np.uint8(UNKNOWN))
 _CLASS_OF_ID[list(OUTER_FLUID_IDS)] = FLUID
 _ID_OF_CLASS = np.full(UNKNOWN + 1, UNKNOWN, np.uint8)
@@ -85,11 +87,12 @@ def real_stack(case: Case, training: bool, pixel_mm: float) -> Changes:
 
 
 def visit_stacks(
-    case: Case, others: Sequence[Case], seeds: Sequence[int], cache: Path, pixel_mm: float
+    case: Case, others: Sequence[Case], seeds: Sequence[int], cache: Path, pixel_mm: float, training: bool
 ) -> Iterator[Changes]:
     """For each seed, a scan and `other`, another sequence of its visit, on the same thicker slices.
 
     In many the brain has shrunk in its skull, in both alike. The shipped network says where the brain is.
+    In some for training, `other` is the scan itself and it alone has shrunk: they are `skull_only`.
     """
     scan = case.read_scan()
     to_atlas = cached_affine(case, scan, cache)
@@ -107,13 +110,18 @@ def visit_stacks(
         other, in_view = aligned[rng.integers(len(aligned))] if aligned else (image, np.ones_like(image))
         shared = np.flatnonzero(in_view.mean(axis=(1, 2)) >= 0.97 * in_view.mean(axis=(1, 2)).max())
         box = np.s_[shared[0] : shared[-1] + 1, :, :]
-        pair, part = np.stack([image, other], -1)[box], grid.cropped(box)
-        pair = resample(pair, part, part, real_shrinking(brain, found.grid, rng))
+        part, skull_only = grid.cropped(box), training and rng.random() < _SKULL_ONLY_CHANCE
+        if skull_only:
+            shrunk = resample(image, grid, part, real_shrinking(brain, found.grid, rng, chance=1))
+            pair = np.stack([image[box], shrunk], -1)
+        else:
+            pair = resample(np.stack([image, other], -1), grid, part, real_shrinking(brain, found.grid, rng))
         pair, thick = shrink(pair, part, [rng.uniform(*_THICK_MM), 0, 0])
         yield {
             "image": as_volume(pair[..., 0], thick),
             "other": as_volume(pair[..., 1], thick),
             "to_atlas": to_atlas,
+            "skull_only": np.array(skull_only),
         }
 
 
@@ -142,6 +150,7 @@ def stack_sample(item: Item, pixel_mm: float) -> Sample:
         "to_atlas": affine.affine,
         "labelled": item.get("labelled", np.array("labels" in item)),
         "has_ventricles": item.get("has_ventricles", np.array(False)),
+        "skull_only": item.get("skull_only", np.array(False)),
     }
 
 
@@ -215,7 +224,7 @@ class _Stack:
 
 def _joined(crops: list[Sample], sample: Sample) -> Sample:
     arrays = {name: np.stack([crop[name] for crop in crops]) for name in crops[0]}
-    known = {name: sample.get(name, np.array(False)) for name in ("labelled", "has_ventricles", "has_fluid")}
+    known = {name: sample.get(name, np.array(False)) for name in _FLAGS}
     return {**arrays, **known, "paired": np.array(len(sample["images"]) > 1)}
 
 

@@ -64,7 +64,8 @@ class SliceDataModule(CohortDataModule):
         if cohort.synthesises(case):
             return super()._slow_settings(case, cohort, training)
         if cohort.visits:
-            return ["visit", fingerprint(other.image for other in self._visit(case, cohort)), self.pixel_mm]
+            others = fingerprint(other.image for other in self._visit(case, cohort))
+            return ["visit", others, self.pixel_mm, training]
         return ["own slices and classes", training, self.pixel_mm]
 
     def _slow_items(
@@ -75,7 +76,8 @@ class SliceDataModule(CohortDataModule):
         if cohort.synthesise and "labels" not in case.files:
             raise InputError(f"{case.image} has no labels, so no contrast can be synthesised from it.")
         if cohort.visits:
-            return visit_stacks(case, self._visit(case, cohort), seeds, self.cache_folder, self.pixel_mm)
+            others = self._visit(case, cohort)
+            return visit_stacks(case, others, seeds, self.cache_folder, self.pixel_mm, training)
         return iter([real_stack(case, training, self.pixel_mm)] * len(seeds))
 
     def _finished(self, item: Item) -> Sample:

@@ -32,6 +32,7 @@ class TissueModule(BundleModule):
     Args:
         ventricle_weight: how much more the lateral ventricles count in the Dice term.
         horn_weight: how much more a pixel of the thin temporal horns counts than another.
+        skull_weight: how much more it counts whether a pixel is inside the skull than which class it is.
         agreement_weight: the weight of the divergence between the sequences of one visit.
         start_from: a bundle whose weights an untrained network takes first. Unlike `--weights`, it may lack
             what a segmenter adds. Its batch statistics then stay as they are.
@@ -52,6 +53,7 @@ class TissueModule(BundleModule):
         average_decay: float = 0.0,
         ventricle_weight: float = 1.0,
         horn_weight: float = 1.0,
+        skull_weight: float = 1.0,
         agreement_weight: float = 0.0,
         start_from: str | None = None,
     ) -> None:
@@ -65,7 +67,8 @@ class TissueModule(BundleModule):
             average_decay=average_decay,
         )
         self.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self.horn_weight, self.agreement_weight, self.start_from = horn_weight, agreement_weight, start_from
+        self.horn_weight, self.skull_weight = horn_weight, skull_weight
+        self.agreement_weight, self.start_from = agreement_weight, start_from
         self.class_count = len(network.classes)
         weights = np.ones(self.class_count)
         weights[0], weights[_VENTRICLE] = 0, ventricle_weight
@@ -115,13 +118,19 @@ class TissueModule(BundleModule):
             terms = self._class_losses(
                 _as_labelled(log_probabilities, batch["has_fluid"]), self._known(classes), weights
             )
+            inside = scores[..., 1 : self.class_count].logsumexp(-1) - scores[..., 0]  # log-odds
+            if self.network.segmenter:  # the cross-entropy has counted it once
+                known = (classes != UNKNOWN) & batch["has_fluid"].view(-1, 1, 1, 1)
+                terms["skull"] = (self.skull_weight - 1) * _entropy(inside, classes > 0, known)
             if self.network.whole_scan:
                 terms["lesion"] = _lesion_loss(scores[..., -1], lesions)
             if self.agreement_weight:
                 weight = self.agreement_weight * min(self.global_step / _AGREEMENT_RAMP_STEPS, 1)
                 shows_fluid = batch["image"][:, :, BRIGHT_VENTRICLES_CHANNEL, 0, 0] > _BRIGHT_FLUID
-                divergence = _divergence(log_probabilities[batch["paired"]], shows_fluid[batch["paired"]])
-                terms["agreement"] = weight * divergence / len(scores)
+                parts = inside, scores[..., 1 : self.class_count], shows_fluid
+                of_skull, of_classes = _divergences(*(part[batch["paired"]] for part in parts))
+                divergence = self.skull_weight * of_skull + of_classes * ~batch["skull_only"][batch["paired"]]
+                terms["agreement"] = weight * divergence.sum() / len(scores)
         return terms
 
     def measures(self, batch: Batch) -> Measures:
@@ -207,27 +216,38 @@ def _as_labelled(log_probabilities: Tensor, has_fluid: Tensor) -> Tensor:
     return torch.where(has_fluid.view(-1, 1, 1, 1, 1), log_probabilities, merged)
 
 
+def _entropy(log_odds: Tensor, true: Tensor, known: Tensor) -> Tensor:
+    total = functional.binary_cross_entropy_with_logits(
+        log_odds, true.float(), known.float(), reduction="sum"
+    )
+    return total / known.sum().clamp_min(1)
+
+
 def _lesion_loss(log_odds: Tensor, lesions: Tensor) -> Tensor:
-    known, true = (lesions != UNKNOWN).float(), (lesions == 1).float()
-    entropy = functional.binary_cross_entropy_with_logits(log_odds, true, known, reduction="sum")
+    known, true = lesions != UNKNOWN, lesions == 1
     found = log_odds.sigmoid() * known
     dice = (2 * (found * true).sum() + 300) / (found.sum() + true.sum() + 300)
-    return entropy / known.sum().clamp_min(1) + 0.05 * (1 - dice)
+    return _entropy(log_odds, true, known) + 0.05 * (1 - dice)
 
 
-def _divergence(log_probabilities: Tensor, shows_fluid: Tensor) -> Tensor:
-    """Summed over examples whose crops come in pairs. The surer of a pair sets more of the target.
+def _divergences(inside: Tensor, scores: Tensor, shows_fluid: Tensor) -> tuple[Tensor, Tensor]:
+    """For each example whose crops come in pairs: of the log-odds `inside`, and of the classes in there.
 
-    Where the skull's inside ends is for the one with bright fluid alone to say, if only one has it.
+    Where the skull's inside ends is for the one with bright fluid to say, if only one has it. Of the classes'
+    target, the surer one sets more.
     """
-    pairs, shows_fluid = (
-        one.unflatten(1, (one.shape[1] // 2, 2)) for one in (log_probabilities, shows_fluid.float())
+    inside, pairs, say = (
+        one.unflatten(1, (one.shape[1] // 2, 2))
+        for one in (inside, scores.log_softmax(-1), shows_fluid + 1e-6)
     )
     with torch.no_grad():
-        say = (shows_fluid + 1e-6) / (shows_fluid + 1e-6).sum(2, keepdim=True)
-        outside = (say[..., None, None, None] * pairs[..., :1].exp()).sum(2, keepdim=True).clamp(0, 1)
-        target = torch.cat([outside, (1 - outside) * pairs[..., 1:].mean(2, keepdim=True).softmax(-1)], -1)
-    return (target.xlogy(target) - target * pairs).sum(-1).flatten(1).mean(1).sum()
+        say = (say / say.sum(2, keepdim=True))[..., None, None]
+        chance = (say * inside.sigmoid()).sum(2, keepdim=True).clamp(0, 1).expand_as(inside)
+        target = pairs.mean(2, keepdim=True).log_softmax(-1)
+    of_skull = functional.binary_cross_entropy_with_logits(inside, chance, reduction="none")
+    of_skull = of_skull + chance.xlogy(chance) + (1 - chance).xlogy(1 - chance)
+    of_classes = chance * (target.exp() * (target - pairs)).sum(-1)
+    return of_skull.flatten(1).mean(1), of_classes.flatten(1).mean(1)
 
 
 def _dice(found: Tensor, true: Tensor) -> Tensor:

@@ -63,7 +63,7 @@ class Told(TissueModule):
         return batch["scores"]
 
 
-def losses_of(said, true=255, has_fluid=False, is_bright=(False, False)):
+def losses_of(said, true=255, has_fluid=False, is_bright=(False, False), skull_only=False):
     """Two crops, each of which says one class throughout."""
     scores = torch.zeros(1, 2, 4, 4, 18)
     scores[0, 0, ..., said[0]] = scores[0, 1, ..., said[1]] = 12
@@ -72,6 +72,7 @@ def losses_of(said, true=255, has_fluid=False, is_bright=(False, False)):
     batch = {
         **{"scores": scores.requires_grad_(), "image": image, "horns": blank > 0, "lesions": blank + 255},
         **{"classes": blank + true, "has_fluid": torch.tensor([has_fluid]), "paired": torch.tensor([True])},
+        "skull_only": torch.tensor([skull_only]),
     }
     return Told(TissueNet((4, 4, 4, 4), True, True), agreement_weight=1).losses(batch), scores
 
@@ -90,3 +91,11 @@ def test_a_sequence_with_bright_fluid_teaches_the_other_where_the_skull_is(is_br
     terms, scores = losses_of((FLUID, BACKGROUND), is_bright=is_bright)
     slopes = torch.autograd.grad(terms["agreement"], scores)[0][0, ..., BACKGROUND].sum((1, 2))
     assert slopes[1] > 0.1 and (slopes[0].abs() > 0.01) == moves
+
+
+@pytest.mark.parametrize(
+    ("other", "skull_only", "agrees"),
+    [(CORTEX, True, True), (CORTEX, False, False), (BACKGROUND, True, False)],
+)
+def test_a_scan_and_its_shrunk_copy_need_agree_only_on_the_skull(other, skull_only, agrees):
+    assert (losses_of((FLUID, other), skull_only=skull_only)[0]["agreement"] < 0.01) == agrees
