@@ -310,3 +310,18 @@ def test_a_case_reads_its_files_with_checks_and_choices(rng, tmp_path):
     assert case.read_mask("confidence", scan) is None
     with pytest.raises(InputError, match="column brain_volume_choice: 0 or 1"):
         case.read_mask("brain", scan)
+
+
+@pytest.mark.parametrize(
+    ("table", "expected"),
+    [
+        ("Subject,Visit,image\n7,1,a.nii\n7,2,b.nii", [("7_1", "7", "1"), ("7_2", "7", "2")]),
+        ("participant_id,session,image\n7,1,a.nii\n8,,b.nii", [("7", "7", "1"), ("8", "8", None)]),
+        ("id,subject_id,image\nx,7,a.nii\ny,7,b.nii", [("x", "7", None), ("y", "7", None)]),
+        ("id,patient_id,image\nx,MRN1,a.nii", [("x", "x", None)]),
+        ("image\nsub-01_ses-pre_FLAIR.nii", [("sub-01_ses-pre_FLAIR", "sub-01", "ses-pre")]),
+    ],
+)
+def test_a_case_knows_its_subject_and_session(tmp_path, table, expected):
+    (tmp_path / "cohort.csv").write_text(table)
+    assert [(c.id, c.subject, c.session) for c in read_cohort(tmp_path / "cohort.csv")] == expected

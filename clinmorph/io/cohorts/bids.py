@@ -36,7 +36,8 @@ def bids_entries(root: Path) -> list[Case | Omission]:
             listed.append(Omission(name, path, "{it} is not in a subject's anat folder."))
     for case in listed:
         if isinstance(case, Case):
-            case.fields.update(participants.get(case.id.split("_")[0], {}))
+            row = participants.get(case.id.split("_")[0], {})
+            case.fields.update({k: v for k, v in row.items() if k not in ("subject", "session", "visit")})
     present = {path.name.partition(".")[0] for path in entries_of(root)}
     absent = "{it} is in participants.tsv, but has no folder."
     return listed + [Omission(name, root / name, absent) for name in participants if name not in present]

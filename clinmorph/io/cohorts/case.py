@@ -59,6 +59,19 @@ class Case:
     optional: set[str] = field(default_factory=set)
 
     @property
+    def subject(self) -> str:
+        """From a table's column or a BIDS name (`sub-01`). Any other scan is its own subject."""
+        return self.fields.get("subject") or self._entity("sub") or self.id
+
+    @property
+    def session(self) -> str | None:
+        """From a table's column or a BIDS name (`ses-1`)."""
+        return self.fields.get("session") or self.fields.get("visit") or self._entity("ses")
+
+    def _entity(self, key: str) -> str | None:
+        return next((part for part in self.id.split("_") if re.fullmatch(f"{key}-[a-zA-Z0-9+]+", part)), None)
+
+    @property
     def folder_name(self) -> str:
         """The id, with what cannot stand in a folder's name percent-encoded: `12/20` gives `12%2F20`."""
         return _UNSAFE_IN_FOLDER_NAME.sub(lambda match: f"%{ord(match[0]):02X}", self.id)

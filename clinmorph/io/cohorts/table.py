@@ -3,6 +3,7 @@
 import os
 import re
 import unicodedata
+from dataclasses import replace
 from pathlib import Path
 
 from clinmorph.errors import InputError
@@ -14,7 +15,9 @@ from clinmorph.runtime.input_warnings import warn_user
 _ALIASES = {
     **dict.fromkeys(("image_path", "image_file", "scan", "path", "file", "filename", "file_name"), "image"),
     **dict.fromkeys(("scan_path", "scan_file", "file_path", "filepath"), "image"),
-    **dict.fromkeys(("case_id", "scan_id", "participant_id", "subject_id", "subject", "patient_id"), "id"),
+    **dict.fromkeys(("case_id", "scan_id"), "id"),
+    **dict.fromkeys(("participant_id", "subject_id"), "subject"),
+    **dict.fromkeys(("session_id", "timepoint", "time_point"), "session"),
     **{f"with{end}": f"with1{end}" for end in ("", "_path", "_series_choice", "_volume_choice")},
     **{name.replace("with", "with_"): name for name in SEQUENCES},
 }
@@ -24,11 +27,14 @@ _PATH_WORD = re.compile(r"_?(path|file|file_?name|file_?path)$")
 def table_cases(path: Path) -> list[Case]:
     table = read_table(path, ["image"], _ALIASES)
     file_columns = _file_columns(table)
+    # Beside an id, a patient_id may be the hospital's, which must reach no output.
+    named_by = next((name for name in ("id", "subject", "patient_id") if name in table.columns), "")
+    has_repeats = named_by != "id" and len({row.get(named_by) for row in table.rows}) < len(table.rows)
     cases = []
     for line, row in zip(table.lines, table.rows, strict=True):
-        for column in ("image", "id"):
+        for column, word in (("image", "image"), (named_by, "id")):
             if row.get(column) == "":
-                raise InputError(f"{path}, line {line}: the {column} is empty. Fill it in or delete the row.")
+                raise InputError(f"{path}, line {line}: the {word} is empty. Fill it in or delete the row.")
         image = _locate(row["image"], path)
         files = {
             kind: _locate(row[name], path) for kind, name in file_columns.items() if is_filled(row[name])
@@ -36,9 +42,12 @@ def table_cases(path: Path) -> list[Case]:
         fields = {
             name: _without_decimals(cell) if name in CHOICE_COLUMNS else cell
             for name, cell in row.items()
-            if is_filled(cell) and name not in ("id", "image", *file_columns.values())
+            if is_filled(cell) and name not in ("id", named_by, "image", *file_columns.values())
         }
-        cases.append(Case(row.get("id") or id_of(image), image, files, fields))
+        case = Case(row.get(named_by) or id_of(image), image, files, fields)
+        if named_by and has_repeats and case.session:
+            case = replace(case, id=f"{case.id}_{case.session}", fields=fields | {"subject": case.id})
+        cases.append(case)
     return cases
 
 
