@@ -51,10 +51,10 @@ def held_out_heads(
             yield pool.read_sample(path)
 
 
-def painted(head: pool.Sample, contrast: str, stripped: bool) -> Patient:
+def painted(head: pool.Sample, contrast: str, stripped: bool, wmh_chance: float = 0.4) -> Patient:
     painting = [
         step("RandContrastd", contrasts={contrast: 1.0}),
-        step("RandWhiteMatterLesionsd", prob=0.4),
+        step("RandWhiteMatterLesionsd", prob=wmh_chance),
         step("RandSkullStripd", prob=float(stripped)),
         step("RandScannerd"),
     ]

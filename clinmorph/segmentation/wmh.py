@@ -75,4 +75,5 @@ def _probability(model: Model, flair: Scan, atlas: Atlas, mapping: Mapping) -> n
         found[batch] = probabilities[:, :height, :width, 0]
 
     model.classify_slices(count, inputs_of, keep)
+    found *= compartments.sum(-1) > 0.5  # the network has hardly seen the scalp
     return resample(found, slices.grid, flair.grid) / np.float32(255)

@@ -69,15 +69,10 @@ def wmh_sample(head: Head, paint: bool, rng: np.random.Generator, varied: bool =
         suspect = deep & (smooth(ratio, grid, 0.7) > _SUSPECT)
         truth[ndimage.binary_dilation(suspect, np.ones((1, 3, 3)))] = UNKNOWN
     if paint:
-        white = head.share_of(grid, "white matter") * ~other
-        volume_ml = rng.uniform(*np.power(_PAINTED_ML, 0.4)) ** 2.5
-        gain = small_vessel_gain(
-            grid, white, head.share_of(grid, "lateral ventricle"), affine, volume_ml, rng
+        ratio, is_painted = painted(
+            head, ratio, grid, other, rng.uniform(*np.power(_PAINTED_ML, 0.4)) ** 2.5, rng
         )
-        added = (gain - 1) * np.clip(2 * ratio - 0.9, 0, 1)  # fluid stays dark
-        # What is bright already gains less, and counts as lesion once the disease has reached it.
-        ratio = ratio + np.maximum(added - 0.8 * np.maximum(smooth(ratio, grid, 1.0) - 1.1, 0), 0)
-        truth[(added > 0.13) & (smooth(ratio, grid, 0.6) > BORDER) & ~other] = 1
+        truth[is_painted] = 1
     if varied and rng.random() < 0.4:
         ratio = ratio * (smooth(compartments.sum(-1), grid, 3.0) > rng.uniform(0.1, 0.45))
     if varied and rng.random() < 0.15:
@@ -90,6 +85,23 @@ def wmh_sample(head: Head, paint: bool, rng: np.random.Generator, varied: bool =
         "affine": grid.affine,
         "painted": np.array(paint),
     }
+
+
+def painted(
+    head: Head, ratio: np.ndarray, grid: Grid, spared: np.ndarray, volume_ml: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Slices on which healthy white matter is 1, with small-vessel disease added, and its mask."""
+    white, ventricles = (
+        head.share_of(grid, "white matter") * ~spared,
+        head.share_of(grid, "lateral ventricle"),
+    )
+    gain = small_vessel_gain(
+        grid, white, ventricles, Mapping.from_affine(head.mapping.affine), volume_ml, rng
+    )
+    added = (gain - 1) * np.clip(2 * ratio - 0.9, 0, 1)  # fluid stays dark
+    # What is bright already gains less, and counts as lesion once the disease has reached it.
+    ratio = ratio + np.maximum(added - 0.8 * np.maximum(smooth(ratio, grid, 1.0) - 1.1, 0), 0)
+    return ratio, (added > 0.13) & (smooth(ratio, grid, 0.6) > BORDER) & ~spared
 
 
 def training_crops(sample: Sample, count: int, side: int, rng: np.random.Generator) -> Sample:

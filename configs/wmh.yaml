@@ -1,0 +1,32 @@
+# The shipped wmh bundle. Train wmh_start first: this goes on from its weights, with a hospital's thick-slice masks.
+include: wmh_start.yaml
+output: runs/wmh
+weights: runs/wmh_start
+model:
+  init_args:
+    learning_rate: 0.0015
+data:
+  init_args:
+    cohorts:
+      - {path: data:golghasht, wmh: "{}_lesions.nii.gz", copies: 24}
+      - {path: data:ms-lesions, only: "*_FLAIR", wmh: "shapes/{}.nii.gz", copies: 16}
+      - {path: data:ljubljana, only: "*_FLAIR", copies: 4}
+      - {path: data:ixi, only: "IXI0*", copies: 1, held_out_copies: 6, synthesise: true}
+      - {path: data:head-labels, copies: 2, label_maps: true}
+trainer:
+  max_steps: 1200
+  val_check_interval: 1200
+card:
+  version: 0.2.0
+  data: [ixi, head-labels, stroke-shapes, ms-lesions, ljubljana, golghasht]
+  data_notes: >-
+    Ten patients with multiple sclerosis have real masks: three of `ms-lesions`, cut into thick slices, and the seven
+    of `golghasht`. Small-vessel disease of 1.5 to 170 ml is painted into those, and into Ljubljana's FLAIR scans.
+    Heads synthesised from IXI and from whole-head label maps show it health, tumours and infarcts.
+    `golghasht` also scores clinmorph's registration, which this network does not guide.
+  recipe: >-
+    `clinmorph train wmh_start`, then `clinmorph train wmh`. The compute below is the second run's alone.
+  limits: >-
+    All the small-vessel disease, tumours and infarcts that it saw were painted. A small or recent infarct within the
+    white matter looks like any other hyperintensity on FLAIR, and is counted unless `--lesions` masks it. Raters differ
+    on borders and on the ventricles' bright lining: fine-tune it on your own masks to follow your protocol.
