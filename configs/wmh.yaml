@@ -7,10 +7,12 @@ model:
     learning_rate: 0.0015
 data:
   init_args:
+    # Light disease is left to the real masks, whose raters spare the faint white matter about a lesion.
+    disease: {share: 0.25, volume_ml: [25.0, 170.0], excess: [0.5, 1.15]}
     cohorts:
-      - {path: data:golghasht, wmh: "{}_lesions.nii.gz", copies: 24}
-      - {path: data:ms-lesions, only: "*_FLAIR", wmh: "shapes/{}.nii.gz", copies: 16}
-      - {path: data:ljubljana, only: "*_FLAIR", copies: 4}
+      - {path: data:golghasht, wmh: "{}_lesions.nii.gz", copies: 32}
+      - {path: data:ms-lesions, only: "*_FLAIR", wmh: "shapes/{}.nii.gz", copies: 12}
+      - {path: data:ljubljana, only: "*_FLAIR", copies: 3}
       - {path: data:ixi, only: "IXI0*", copies: 1, held_out_copies: 6, synthesise: true}
       - {path: data:head-labels, copies: 2, label_maps: true}
 trainer:
@@ -21,7 +23,7 @@ card:
   data: [ixi, head-labels, stroke-shapes, ms-lesions, ljubljana, golghasht]
   data_notes: >-
     Ten patients with multiple sclerosis have real masks: three of `ms-lesions`, cut into thick slices, and the seven
-    of `golghasht`. Small-vessel disease of 1.5 to 170 ml is painted into those, and into Ljubljana's FLAIR scans.
+    of `golghasht`. Small-vessel disease of up to 170 ml is painted into those, and into Ljubljana's FLAIR scans.
     Heads synthesised from IXI and from whole-head label maps show it health, tumours and infarcts.
     `golghasht` also scores clinmorph's registration, which this network does not guide.
   recipe: >-

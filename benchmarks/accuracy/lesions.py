@@ -28,6 +28,7 @@ from clinmorph.geometry.filters import shrink, smooth
 from clinmorph.io import read_labels
 from clinmorph.io.tables import write_table
 from clinmorph.segmentation import flair_slices as flair
+from data_prep.synthesis.small_vessels import Disease
 from data_prep.training.default_chains import step
 from data_prep.training.wmh_samples import Head, painted
 from lightning_modules.finetune import finetune
@@ -56,7 +57,7 @@ def row(name: str, scores: Scores) -> list[object]:
 def with_small_vessel_disease(
     result: clinmorph.Registration, mask: np.ndarray, volume_ml: float
 ) -> tuple[Scan, np.ndarray]:
-    """By the training's own painter, without the skull, on slices 8 mm apart."""
+    """By the training's own painter, faint lesions included, without the skull, on slices 8 mm apart."""
     assert result.found is not None
     atlas = load_atlas()
     slices = flair.flair_slices(result.scan, atlas, result.mapping)
@@ -66,7 +67,14 @@ def with_small_vessel_disease(
         Head(result.scan, result.mapping, result.found, mask),
         np.random.default_rng([int(mask.sum()), volume_ml]),
     )
-    ratio, truth = painted(head, slices.data / level, grid, np.zeros(grid.shape, bool), volume_ml, rng)
+    ratio, truth = painted(
+        head,
+        slices.data / level,
+        grid,
+        np.zeros(grid.shape, bool),
+        Disease(volume_ml=(volume_ml, volume_ml)),
+        rng,
+    )
     image = ratio * level * (smooth(compartments.sum(-1), grid, 3.0) > 0.3)
     truth |= resample(mask, result.scan.grid, grid) > 0.5
     both, thick = shrink(np.stack([image, truth], -1), grid, [_PAINTED_SLICES_MM, 0, 0])

@@ -86,9 +86,9 @@ MODELS = {
     "tissue": Kind(
         method="auto",
         network="clinmorph.networks.tissue.TissueNet",
-        task="Tissue classification of brain MRI slices, to guide registration to an atlas",
-        inputs="A slice of the scan with its neighbours, and the aligned atlas's tissue probabilities",
-        outputs="A score for each class of clinmorph.settings.classes",
+        task="Segmentation of brain MRI slices, which also guides their registration to an atlas",
+        inputs="A slice with its neighbours and its mirror image, the aligned atlas, and the scan's contrast",
+        outputs="A score for each of clinmorph.settings.classes, then any log-odds of a tumour or an infarct",
         input_range=(),
         output_form=("image", "labels"),
         has_onnx=True,

@@ -1,5 +1,7 @@
 """Paint small-vessel disease into a FLAIR scan: from a few spots to confluent sheets."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from clinmorph.geometry import Grid, Mapping, resample
@@ -22,18 +24,34 @@ _SUBSLICES = (-0.3, 0.0, 0.3)  # of the distance between slices
 BORDER = 1.2
 
 
+@dataclass(frozen=True)
+class Disease:
+    """What is painted into real scans.
+
+    Args:
+        share: of a masked scan's copies. One with no mask is always painted.
+        volume_ml: the range of its volume.
+        excess: the range of how much brighter than healthy white matter its core is.
+    """
+
+    share: float = 0.5
+    volume_ml: tuple[float, float] = (1.5, 170.0)
+    excess: tuple[float, float] = (0.35, 1.1)
+
+
 def small_vessel_gain(
     grid: Grid,
     white: np.ndarray,
     ventricles: np.ndarray,
     to_atlas: Mapping,
-    volume_ml: float,
+    disease: Disease,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """The factor by which disease of about `volume_ml` brightens each voxel of a slices-first grid.
+    """The factor by which the disease brightens each voxel of a slices-first grid.
 
     `white` and `ventricles` are the scan's own shares of those tissues.
     """
+    volume_ml = rng.uniform(*np.power(disease.volume_ml, 0.4)) ** 2.5
     isotropic = grid.with_spacing(_VOXEL_MM)
     in_white, in_ventricles = (
         resample(*shrink(one, grid, _VOXEL_MM), isotropic) for one in (white, ventricles)
@@ -55,7 +73,7 @@ def small_vessel_gain(
     # Dirty white matter, which nobody marks, surrounds the lesions.
     haze = rng.uniform(0, 0.15) * unit(2 * smooth(share, grid, 5.0))
     mottling = np.exp(rng.uniform(0.05, 0.25) * smooth_noise(grid, rng.uniform(5, 18), rng))
-    height = np.exp(rng.uniform(np.log(0.35), np.log(1.1))) * mottling
+    height = np.exp(rng.uniform(*np.log(disease.excess))) * mottling
     return 1 + smooth(unit(1.6 * white), grid, 0.7) * (share * height + (1 - share) * haze)
 
 

@@ -17,11 +17,10 @@ from clinmorph.segmentation import flair_slices as flair
 from clinmorph.segmentation.slice_stack import neighbours
 from clinmorph.visit import Visit
 from data_prep.synthesis.noise import white_noise
-from data_prep.synthesis.small_vessels import BORDER, small_vessel_gain
+from data_prep.synthesis.small_vessels import BORDER, Disease, small_vessel_gain
 from data_prep.training.pool import UNKNOWN, Sample
 
 _STEPS = np.array([100, 100, 255, 255, 255, 255, 255], np.float32)  # of each stored channel, to a unit
-_PAINTED_ML = (1.5, 170.0)
 _THIN_MM = 3.6  # such slices are also averaged into thicker ones
 _SUSPECT = 1.13  # times healthy white matter
 
@@ -51,7 +50,7 @@ class Head:
         return resample(*shrink(chosen.sum(-1) / 255, self.found.grid, grid.spacing_mm.min()), grid)
 
 
-def wmh_sample(head: Head, paint: bool, rng: np.random.Generator, varied: bool = True) -> Sample:
+def wmh_sample(head: Head, disease: Disease | None, rng: np.random.Generator, varied: bool = True) -> Sample:
     """`channels` are `slice_channels` as bytes, and `wmh` is 0, 1 or `UNKNOWN`.
 
     A `varied` head may be sliced anew, lose its skull, or be aligned by the affine step alone.
@@ -68,10 +67,8 @@ def wmh_sample(head: Head, paint: bool, rng: np.random.Generator, varied: bool =
         deep = smooth(head.share_of(grid, "white matter", "lateral ventricle"), grid, 2.0) > 0.6
         suspect = deep & (smooth(ratio, grid, 0.7) > _SUSPECT)
         truth[ndimage.binary_dilation(suspect, np.ones((1, 3, 3)))] = UNKNOWN
-    if paint:
-        ratio, is_painted = painted(
-            head, ratio, grid, other, rng.uniform(*np.power(_PAINTED_ML, 0.4)) ** 2.5, rng
-        )
+    if disease is not None:
+        ratio, is_painted = painted(head, ratio, grid, other, disease, rng)
         truth[is_painted] = 1
     if varied and rng.random() < 0.4:
         ratio = ratio * (smooth(compartments.sum(-1), grid, 3.0) > rng.uniform(0.1, 0.45))
@@ -83,21 +80,19 @@ def wmh_sample(head: Head, paint: bool, rng: np.random.Generator, varied: bool =
         "wmh": truth,
         "other": other,
         "affine": grid.affine,
-        "painted": np.array(paint),
+        "painted": np.array(disease is not None),
     }
 
 
 def painted(
-    head: Head, ratio: np.ndarray, grid: Grid, spared: np.ndarray, volume_ml: float, rng: np.random.Generator
+    head: Head, ratio: np.ndarray, grid: Grid, spared: np.ndarray, disease: Disease, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Slices on which healthy white matter is 1, with small-vessel disease added, and its mask."""
     white, ventricles = (
         head.share_of(grid, "white matter") * ~spared,
         head.share_of(grid, "lateral ventricle"),
     )
-    gain = small_vessel_gain(
-        grid, white, ventricles, Mapping.from_affine(head.mapping.affine), volume_ml, rng
-    )
+    gain = small_vessel_gain(grid, white, ventricles, Mapping.from_affine(head.mapping.affine), disease, rng)
     added = (gain - 1) * np.clip(2 * ratio - 0.9, 0, 1)  # fluid stays dark
     # What is bright already gains less, and counts as lesion once the disease has reached it.
     ratio = ratio + np.maximum(added - 0.8 * np.maximum(smooth(ratio, grid, 1.0) - 1.1, 0), 0)

@@ -1,6 +1,7 @@
 """Examples for the network that finds white-matter hyperintensities: crops of FLAIR slices."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from clinmorph.errors import InputError
 from clinmorph.geometry import Mapping
 from clinmorph.io.cohorts import Case
 from data_prep.base import Item
+from data_prep.synthesis.small_vessels import Disease
 from data_prep.training.cohort import Cohort
 from data_prep.training.pool import Sample
 from data_prep.training.wmh_samples import Head, training_crops, whole_slices, wmh_sample
@@ -16,17 +18,21 @@ from data_prep.volumes import as_labels, as_scan
 from lightning_modules.data import CohortDataModule
 
 _CROPS_AN_EXAMPLE, _CROP_PIXELS = 3, 72
-_COPIES_OF_A_USERS_SCAN = 4
+_COPIES_OF_A_USERS_SCAN, _PAINTED_SYNTHETIC_HEADS = 4, 0.3
 
 
 class WmhDataModule(CohortDataModule):
-    """Examples are three crops of one stack. Every second copy of a scan has small-vessel disease painted in.
+    """Examples are three crops of one stack. Some copies of a scan have `disease` painted in.
 
     Where a real scan has no `wmh` mask, its bright white matter counts for nothing. A synthesised head has
     no hyperintensities but those painted here, so it teaches what is healthy, a tumour or an infarct.
     """
 
     default_transforms = ()
+
+    def __init__(self, disease: Disease | None = None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.disease = disease or Disease()
 
     @classmethod
     def for_cohort(cls, arguments: dict[str, Any], cohort: str) -> dict[str, Any]:
@@ -56,15 +62,19 @@ class WmhDataModule(CohortDataModule):
     def samples(self, case: Case, cohort: Cohort, seeds: Sequence[int], training: bool) -> Iterator[Sample]:
         rngs = [np.random.default_rng(seed) for seed in seeds]
         if cohort.synthesises(case):
-            items = self._slow_items(case, cohort, seeds, training)
-            heads = [self._synthesised(item, rng) for item, rng in zip(items, rngs, strict=True)]
-        else:
-            scan = case.read_scan()
-            wmh, other = (case.read_mask(kind, scan, any_grid=True) for kind in ("wmh", "lesions"))
-            heads = [Head.registered(scan, wmh, other)] * len(seeds)
-        for number, (head, rng) in enumerate(zip(heads, rngs, strict=True)):
-            paint = rng.random() < 0.3 if cohort.synthesises(case) else number % 2 == 1 or head.wmh is None
-            yield wmh_sample(head, paint, rng, varied=training and (number > 0 or cohort.synthesises(case)))
+            for item, rng in zip(self._slow_items(case, cohort, seeds, training), rngs, strict=True):
+                head = self._synthesised(item, rng)
+                yield wmh_sample(
+                    head, Disease() if rng.random() < _PAINTED_SYNTHETIC_HEADS else None, rng, training
+                )
+            return
+        scan, share = case.read_scan(), self.disease.share
+        wmh, other = (case.read_mask(kind, scan, any_grid=True) for kind in ("wmh", "lesions"))
+        head = Head.registered(scan, wmh, other)
+        for number, rng in enumerate(rngs):
+            # Evenly spread, and never the first, which is the scan as it is.
+            is_painted = wmh is None or int((number + 1) * share) > int(number * share)
+            yield wmh_sample(head, self.disease if is_painted else None, rng, varied=training and number > 0)
 
     def example(self, sample: Sample, rng: np.random.Generator | None) -> dict[str, Any]:
         return (
@@ -72,6 +82,10 @@ class WmhDataModule(CohortDataModule):
             if rng is None
             else training_crops(sample, _CROPS_AN_EXAMPLE, _CROP_PIXELS, rng)
         )
+
+    def _slow_settings(self, case: Case, cohort: Cohort, training: bool) -> list[Any]:
+        settings = super()._slow_settings(case, cohort, training)
+        return settings if cohort.synthesises(case) else [*settings, astuple(self.disease)]
 
     def _synthesised(self, item: Item, rng: np.random.Generator) -> Head:
         item = self._transforms(self._painting(item, rng), rng)
