@@ -10,9 +10,22 @@ if TYPE_CHECKING:
     from clinmorph.api import register
     from clinmorph.results.registration import Registration
 
-__all__ = ["InputError", "Registration", "RegistrationError", "__version__", "register"]
+__all__ = [
+    "InputError",
+    "Registration",
+    "RegistrationError",
+    "__version__",
+    "load",
+    "register",
+    "register_cohort",
+]
 
-_LAZY = {"register": "clinmorph.api", "Registration": "clinmorph.results.registration"}
+_LAZY = {
+    "load": "clinmorph.cohort.api",
+    "register": "clinmorph.api",
+    "register_cohort": "clinmorph.cohort.api",
+    "Registration": "clinmorph.results.registration",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -3,6 +3,7 @@
 import itertools
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from clinmorph import pipeline
@@ -13,6 +14,7 @@ from clinmorph.io.inputs import ImageSource, Input
 from clinmorph.plan import make_plan
 from clinmorph.results.registration import Registration
 from clinmorph.runtime.progress import Progress, no_progress
+from clinmorph.runtime.thread_limit import limited_threads
 from clinmorph.visit import Inputs
 
 if TYPE_CHECKING:
@@ -51,6 +53,7 @@ def register(
     atlas: Atlas | str | os.PathLike[str] | None = None,
     device: str = "cpu",
     seed: int = 0,
+    threads: int | None = None,
     progress: Progress = no_progress,
 ) -> Registration:
     """Register a scan to the atlas, or to another image.
@@ -71,6 +74,7 @@ def register(
             `to_series`, `lesions_volume` and the like do the same for the other images.
         orientation: where the axes point, such as `LAS`, in each file that does not say.
         atlas: a folder from `clinmorph atlas build`, in place of the shipped atlas.
+        threads: the most that it and `save` use. The default is all cores.
         progress: called with a stage's name and the fraction of it that is done.
 
     Raises:
@@ -93,22 +97,23 @@ def register(
     plan = make_plan(
         method,
         refine=refine,
-        bundles=[os.fspath(one) for one in _as_list(bundle)],
+        bundles=[os.fspath(one) for one in as_list(bundle)],
         preset=preset,
         to=image("to-", to, to_series, to_volume),
         labels=image("labels-", labels, labels_series, labels_volume),
         atlas=atlas,
-        spaces=_as_list(space),
-        parcellations=_as_list(parcellation),
+        spaces=as_list(space),
+        parcellations=as_list(parcellation),
         device=device,
         seed=seed,
     )
-    return pipeline.run(inputs, plan, progress)
+    with limited_threads(threads):
+        return replace(pipeline.run(inputs, plan, progress), threads=threads)
 
 
 def _each_sequence(sources: Any, series: Any, volumes: Any) -> list[tuple[Any, Any, Any]]:
     """Sequences are numbered by their place, and None leaves a place empty."""
-    sources, series, volumes = map(_as_list, (sources, series, volumes))
+    sources, series, volumes = map(as_list, (sources, series, volumes))
     for flag, choices in (("--with-series", series), ("--with-volume", volumes)):
         if choices and len(choices) != len(sources):
             raise InputError(
@@ -118,7 +123,7 @@ def _each_sequence(sources: Any, series: Any, volumes: Any) -> list[tuple[Any, A
     return list(itertools.zip_longest(sources, series, volumes))
 
 
-def _as_list(value: Any) -> list[Any]:
+def as_list(value: Any) -> list[Any]:
     """An option that may be given once or several times."""
     if value is None:
         return []

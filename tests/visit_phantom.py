@@ -1,10 +1,15 @@
 """One synthetic visit with a known lesion: a T1, and a T2 on other voxels under a misplaced header."""
 
 import csv
+import json
+import subprocess
+import sys
 from functools import cache
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pytest
 from scipy.spatial.transform import Rotation
 
 from clinmorph.atlas import load_atlas
@@ -37,6 +42,15 @@ def write_visit(folder):
     write_image(folder / "Doe_T2w.nii", head("t2"), turned)
     write_image(folder / "on_t1.nii", ball(T1_GRID), T1_GRID)
     write_image(folder / "on_t2.nii", ball(T2_GRID), turned)
+
+
+def bids_errors(root):
+    """What the BIDS validator finds. It needs no network."""
+    pytest.importorskip("bids_validator_deno")
+    words = [Path(sys.executable).with_name("bids-validator-deno"), root, "--json"]
+    found = json.loads(subprocess.run(words, capture_output=True, timeout=300).stdout)
+    assert found["summary"]["subjects"]
+    return [issue for issue in found["issues"]["issues"] if issue["severity"] == "error"]
 
 
 def voxels(path):

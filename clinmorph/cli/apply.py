@@ -26,7 +26,9 @@ def apply(
     origin: Annotated[
         str | None,
         typer.Option(
-            "--from", metavar="SPACE", help="Where it lies. Default: scan, or atlas with --to scan."
+            "--from",
+            metavar="SPACE",
+            help="Where it lies, named as for --to. Default: scan, or atlas with --to scan.",
         ),
     ] = None,
     like: Annotated[
@@ -50,7 +52,12 @@ def apply(
         bool, typer.Option("--trust-header", help="Place INPUT by its header, however unlikely that looks.")
     ] = False,
 ) -> None:
-    """Move an image, a label map or points with a saved registration."""
+    """Move an image, a label map or points with a saved registration.
+
+    \b
+    Example:
+      clinmorph apply out/p01 mask.nii.gz -o mask_in_atlas.nii.gz --to atlas
+    """
     from clinmorph.io.atomic import check_output_folder, refuse_overwriting
     from clinmorph.io.formats import files_of
     from clinmorph.io.inputs import Input

@@ -22,7 +22,12 @@ def build(
     template_volume: ItsVolume = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Compute a groupwise mean image, labels and label probabilities in MNI152 space."""
+    """Compute a groupwise mean image, labels and label probabilities in MNI152 space.
+
+    \b
+    Example:
+      clinmorph atlas build cohort.csv -o my_atlas
+    """
     from clinmorph._version import __version__
     from clinmorph.atlas.model import IMAGE_FILES, MANIFEST, save_atlas
     from clinmorph.atlas_building.build import build_atlas, mni_template, training_cases

@@ -16,7 +16,12 @@ app = typer.Typer(
 
 @app.command("list")
 def list_bundles() -> None:
-    """List the bundles that ship and those downloaded."""
+    """List the bundles that ship and those downloaded.
+
+    \b
+    Example:
+      clinmorph bundle list
+    """
     from clinmorph.errors import InputError
     from clinmorph.zoo.catalogue import WEIGHTS, installed_bundles, read_metadata
 
@@ -53,7 +58,12 @@ def download(
     ] = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Download a bundle, check it, and install it for `register --bundle NAME`. Prints its folder."""
+    """Download a bundle, check it, and install it for `register --bundle NAME`. Prints its folder.
+
+    \b
+    Example:
+      clinmorph bundle download my_tissue.zip --name my_tissue
+    """
     from clinmorph.zoo.download import download_bundle
 
     with _progress_bars() as progress:
@@ -84,6 +94,10 @@ def export(
     """Turn a checkpoint into a bundle folder, or a checkpoint or a bundle into a zip to publish.
 
     The MONAI configs of an earlier release's bundle are brought up to date.
+
+    \b
+    Example:
+      clinmorph bundle export my_tissue -o my_tissue.zip
     """
     from clinmorph.zoo.export import export_bundle
 
@@ -102,7 +116,12 @@ def verify(
         list[str] | None, typer.Argument(help="Names or folders. The default is every installed bundle.")
     ] = None,
 ) -> None:
-    """Check files, metadata, the weights' hash and the network, without running code from the bundle."""
+    """Check files, metadata, the weights' hash and the network, without running code from the bundle.
+
+    \b
+    Example:
+      clinmorph bundle verify tissue
+    """
     from clinmorph.zoo.catalogue import find_bundle, installed_bundles, read_metadata
     from clinmorph.zoo.verification import verify_bundle
 

@@ -10,7 +10,10 @@ ItsSeries = Annotated[str | None, typer.Option(help="That input's DICOM series."
 ItsVolume = Annotated[int | None, typer.Option(min=0, help="That input's volume, from 0.")]
 Orientation = Annotated[
     str | None,
-    typer.Option(metavar="LAS", help="Where the axes point, for files whose header does not say."),
+    typer.Option(
+        metavar="LAS",
+        help="Where the axes point, if a header does not say: R or L, A or P, S or I, in any order.",
+    ),
 ]
 Overwrite = Annotated[
     bool,

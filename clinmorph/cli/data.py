@@ -9,12 +9,13 @@ from clinmorph.cli.progress import shown_progress
 from clinmorph.errors import InputError
 
 app = typer.Typer(help="Fetch public data sets.", no_args_is_help=True, rich_markup_mode=None)
+_SETS = "ixi, head-labels, ljubljana, ms-lesions, ms-changes, stroke/shapes, stroke, golghasht, oasis, retina"
 
 
 @app.command()
 def fetch(
     sets: Annotated[
-        list[str] | None, typer.Argument(metavar="[SET]...", help="Those that --list shows. Default: all.")
+        list[str] | None, typer.Argument(metavar="[SET]...", help=f"{_SETS}. Default: all.")
     ] = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Default: $CLINMORPH_DATA, or else ./data.")
@@ -24,7 +25,12 @@ def fetch(
     ] = False,
     host: Annotated[str, typer.Option(help="A mirror with GitHub's paths.")] = "https://github.com",
 ) -> None:
-    """Download the training and scoring sets with their terms, by commit and hash. Prints their folder."""
+    """Download the training and scoring sets with their terms, by commit and hash. Prints their folder.
+
+    \b
+    Example:
+      clinmorph data fetch stroke -o data
+    """
     from clinmorph.public_data import SETS, data_folder, notice
     from clinmorph.public_data.fetch import fetch_sets
 

@@ -22,7 +22,12 @@ def demo(
     ] = 0,
     overwrite: Overwrite = False,
 ) -> None:
-    """Run the main job on a synthetic scan: the shipped atlas, deformed and thinned."""
+    """Run the main job on a synthetic scan: the shipped atlas, deformed and thinned.
+
+    \b
+    Example:
+      clinmorph demo -o demo --cohort 4
+    """
     import numpy as np
 
     from clinmorph.atlas import load_atlas

@@ -31,7 +31,12 @@ def evaluate(
     ] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Measure and compare registrations, with labels or without."""
+    """Measure and compare registrations, with labels or without.
+
+    \b
+    Example:
+      clinmorph evaluate out/study --truth cohort.csv -o scores
+    """
     from clinmorph.evaluation import outputs
 
     with shown_progress() as progress:

@@ -10,7 +10,7 @@ WITH_OVERRIDES = {"allow_extra_args": True, "ignore_unknown_options": True}
 
 def finetune(
     context: typer.Context,
-    bundle: Annotated[str, typer.Argument(help="A bundle's name or folder.")],
+    bundle: Annotated[str, typer.Argument(help="A folder, or a name that `clinmorph bundle list` shows.")],
     cohort: Annotated[Path, typer.Argument(help="A folder or a table of raw scans, with labels or without.")],
     output: Annotated[Path, typer.Option("-o", "--output", help="The new bundle's folder.")],
     steps: Annotated[int, typer.Option(min=1, help="Training steps.")] = 300,
@@ -28,6 +28,10 @@ def finetune(
     """Fine-tune a bundle on your own scans. Run it again to resume.
 
     Further options, such as --config wandb, are those of `clinmorph train`.
+
+    \b
+    Example:
+      clinmorph finetune tissue scans/ -o my_tissue --steps 300
     """
     from lightning_modules.finetune import finetune as run
 

@@ -25,6 +25,8 @@ def register_many(sources: list[Path], output: Path, **arguments: Any) -> None:
     verdict = ", ".join(f"{counts[status]} {status}" for status in _BEST_FIRST if counts[status])
     if skipped := sum(outcome.was_skipped for outcome in outcomes):
         verdict += f" ({skipped} skipped as finished)"
+    if rejected := sum(outcome.verdict == "reject" for outcome in outcomes):
+        verdict += f"; {rejected} rejected in review"
     if warned := sum(bool(outcome.warnings) for outcome in outcomes):
         verdict += f"; {warned} with warnings"
     verdict += f". See {output / INDEX}"

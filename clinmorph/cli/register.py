@@ -29,9 +29,12 @@ def register(
     ] = "auto",
     refine: Annotated[bool, typer.Option("--refine", help="Refine a named method's result.")] = False,
     bundle: Annotated[
-        list[str] | None, typer.Option(help="A bundle's name or folder. May be repeated.")
+        list[str] | None,
+        typer.Option(help="A folder, or a name that `clinmorph bundle list` shows. May be repeated."),
     ] = None,
-    preset: Annotated[str | None, typer.Option(help="Named settings of the method.")] = None,
+    preset: Annotated[
+        str | None, typer.Option(help="paper for patch; brain or retina for inspire; affine for flowreg.")
+    ] = None,
     to: Annotated[Path | None, typer.Option(help="An image to take the atlas's place.")] = None,
     labels: Annotated[Path | None, typer.Option(help="The label map of the --to image.")] = None,
     atlas: Annotated[Path | None, typer.Option(help="A folder from `clinmorph atlas build`.")] = None,
@@ -52,7 +55,7 @@ def register(
         ),
     ] = None,
     bids: Annotated[
-        bool, typer.Option("--bids", help="Make the output a BIDS derivatives data set.")
+        bool, typer.Option("--bids", help="Also write a BIDS derivatives data set, in OUT/bids.")
     ] = False,
     lesions: Annotated[
         Path | None,
@@ -85,7 +88,13 @@ def register(
 ) -> None:
     """Register raw scans to the atlas, and write labels, transforms and a report.
 
-    A cohort also gets summary.csv, regions.csv and index.html. Running it again skips the finished scans.
+    A cohort also gets summary.csv, regions.csv and index.html, on which to review it. Running it again skips
+    the finished scans, and takes in the verdicts of review.csv.
+
+    \b
+    Examples:
+      clinmorph register flair.nii.gz -o out/p01 --space MNI152NLin6Asym
+      clinmorph register scans/ -o out/study --workers 2
     """
     # Our matrices are small, and after each one OpenBLAS's threads would spin on the kernels' cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

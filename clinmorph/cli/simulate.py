@@ -34,6 +34,10 @@ def simulate(
 
     The mask lies on the image's grid: 1 on acquired slices, 0 between. It is written beside the scan, as
     NAME_mask, or with --interpolate as NAME_confidence, which a cohort takes as that scan's mask.
+
+    \b
+    Example:
+      clinmorph simulate t1.nii.gz -o thick.nii.gz --spacing 6 --thickness 5
     """
     from contextlib import ExitStack
     from dataclasses import replace

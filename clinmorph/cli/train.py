@@ -23,6 +23,10 @@ def train(context: typer.Context) -> None:
       --weights BUNDLE     Start from a bundle's or a checkpoint's weights.
       --overwrite          Replace what is in the way.
       --print_config       List every setting, such as --trainer.max_steps.
+
+    \b
+    Example:
+      clinmorph train sparsevm --cohort scans/ -o my_bundle
     """
     from clinmorph.errors import InputError
 

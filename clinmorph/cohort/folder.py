@@ -7,7 +7,7 @@ from urllib.parse import unquote
 
 from filelock import FileLock, Timeout
 
-from clinmorph.cohort.job import THUMBNAIL, Job
+from clinmorph.cohort.job import PICTURES, Job
 from clinmorph.errors import InputError
 from clinmorph.io.atomic import check_output_folder, refuse_overwriting, remove_scratch
 from clinmorph.io.cohorts import Case
@@ -36,7 +36,7 @@ def check_replacing(jobs: Iterable[Job], plan: Plan, inputs: Iterable[Path]) -> 
         by_folder.setdefault(path.parent.resolve(), []).append(path)
     for job in jobs:
         if all(path.exists() for path in job.paths.values()):  # or else it will fail, and write nothing
-            names = [*layout_of(plan, job.paths)["files"], THUMBNAIL, RECORD]
+            names = [*layout_of(plan, job.paths)["files"], *PICTURES, RECORD]
             replaced = (job.folder / name for name in (*names, *job.output.names))
             refuse_overwriting(by_folder.get(job.folder.resolve(), ()), replaced)
             job.output.check_replacing(names)

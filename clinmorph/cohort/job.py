@@ -16,11 +16,11 @@ from clinmorph.io.cohorts import Case
 from clinmorph.io.cohorts.case import SEQUENCES, without_paths
 from clinmorph.io.ownership import Output
 from clinmorph.results.folder import RECORD, RESULT, files_in, read_result
-from clinmorph.results.report import thumbnail
+from clinmorph.results.report import overview, thumbnail
 from clinmorph.results.saving import write_result
 from clinmorph.visit import Inputs
 
-THUMBNAIL = "thumbnail.jpg"
+PICTURES = THUMBNAIL, OVERVIEW = "thumbnail.jpg", "overview.jpg"
 _ROLES = {"image": "the scan", "lesions": "the lesion mask", "confidence": "the confidence mask"}
 _ROLES |= {name: f"the sequence {name}" for name in SEQUENCES}
 
@@ -58,7 +58,7 @@ def earlier_outcome(job: Job) -> tuple[Outcome | None, Record | None]:
     record, files = records.read_record(job.folder), files_in(job.folder)
     if not record or not files or record.settings != job.settings_digest:
         return None, None
-    if not all((job.folder / name).exists() for name in (*files, THUMBNAIL)):
+    if not all((job.folder / name).exists() for name in (*files, *PICTURES)):
         return None, None
     try:
         stamp = records.input_stamp(job.paths)
@@ -112,8 +112,9 @@ def _register(job: Job, why_no_mask: str) -> Outcome:
         scan = replace(result.scan, warnings=(*result.scan.warnings, why_no_mask))
         result = replace(result, visit=replace(result.visit, scan=scan))
     with job.output.replacing(marker=RESULT) as partial:
-        write_result(result, partial)
+        write_result(result, partial, job.case.id, in_cohort=True)
         (partial / THUMBNAIL).write_bytes(thumbnail(result))
+        (partial / OVERVIEW).write_bytes(overview(result))
         Record(job.settings_digest, stamp, content).write(partial / RECORD)
     return Outcome.of_result(read_result(job.folder), was_skipped=False)
 

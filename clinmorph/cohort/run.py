@@ -17,13 +17,14 @@ from clinmorph.cohort.job import Job, earlier_outcome, run_job
 from clinmorph.cohort.outcome import WORKER_DIED, Outcome
 from clinmorph.cohort.processes import run_in_processes, visible_gpus
 from clinmorph.cohort.progress import shown_progress
+from clinmorph.cohort.review import REVIEW, Review
 from clinmorph.cohort.settings import check_settings
-from clinmorph.cohort.summary import INDEX, SUMMARY, write_summary
+from clinmorph.cohort.summary import PAGE_FILES, write_summary
 from clinmorph.errors import InputError
 from clinmorph.io.cohorts import Case, Omission, list_cohorts
 from clinmorph.io.ownership import Output
 from clinmorph.plan import Plan, choose_method
-from clinmorph.results.bids import is_our_data_set
+from clinmorph.results.bids import has_data_set
 from clinmorph.results.folder import RECORD
 from clinmorph.results.saving import files_read
 from clinmorph.runtime.input_warnings import print_warning
@@ -65,28 +66,35 @@ def register_cohort(
 
     # Up to the lock, nothing is written.
     folder.check_root(root, jobs)
-    replace(tables, inputs=inputs).check_replacing([SUMMARY, INDEX, *study.study_files(plan, jobs)])
+    replace(tables, inputs=inputs).check_replacing([*PAGE_FILES, *study.study_files(plan, jobs)])
     earlier = {job.case.id: earlier_outcome(job) for job in jobs}
-    outcomes = {c.id: _as_listed(c, earlier[c.id][0] or Outcome("pending")) for c in cases}
+    review = Review(root, jobs)
+    outcomes: dict[str, Outcome] = {}
+
+    def enter(job: Job, outcome: Outcome) -> None:
+        outcomes[job.case.id] = review.judged(job, _as_listed(job.case, outcome))
+
+    for job in jobs:
+        enter(job, earlier[job.case.id][0] or Outcome("pending"))
     pending = [job for job in jobs if outcomes[job.case.id].status == "pending"]
     folder.check_replacing(pending, plan, inputs)
     # A data set that was once made is kept up to date, or it would hold other scans than the tables.
-    derivatives = (
-        Derivatives(root, jobs, dict(outcomes), overwrite) if bids or is_our_data_set(root) else None
-    )
+    derivatives = Derivatives(root, jobs, dict(outcomes), overwrite) if bids or has_data_set(root) else None
     if derivatives:
         derivatives.check(plan)
     others = _other_rows(omissions, folder.unlisted_ids(root, jobs))
     label_names = _label_names(plan)
 
     def summarise(**of_study: Any) -> None:
-        write_summary(tables, [*((c, outcomes[c.id]) for c in cases), *others], label_names, **of_study)
+        rows = [*((case, outcomes[case.id]) for case in cases), *others]
+        write_summary(tables, rows, label_names, other_verdicts=review.unused(outcomes), **of_study)
 
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(connected(scheduler))
         stack.enter_context(folder.claimed(root, jobs))
+        review.remember()
         # Now, so that a killed run leaves nothing that tells of other scans or settings.
-        tables.remove(set(tables.names) - {SUMMARY, INDEX})
+        tables.remove(set(tables.names) - {*PAGE_FILES})
         if derivatives:
             derivatives.withdraw_outdated()
         summarise()
@@ -103,7 +111,7 @@ def register_cohort(
             with closing(ends), shown_progress(finished, len(jobs)) as report:
                 last_summary = time.monotonic()
                 for job, outcome in ends:
-                    outcomes[job.case.id] = _as_listed(job.case, outcome)
+                    enter(job, outcome)
                     report(job.case, outcomes[job.case.id])
                     if time.monotonic() - last_summary > _SUMMARY_EVERY_S:
                         with suppress(InputError):  # the user saved it meanwhile, which the last one reports
@@ -119,6 +127,11 @@ def register_cohort(
         summarise(has_regions=has_regions, lesion_maps=lesion_maps)
         if derivatives:
             derivatives.export(job for job, _ in results)
+    _warn_of(
+        "Verdicts that lapsed, as their results changed", [n for n, one in outcomes.items() if one.lapsed]
+    )
+    strangers = [row.id for row in review.unused(outcomes) if row.id not in outcomes]
+    _warn_of(f"Ids in {REVIEW} that are not in this cohort", strangers)
     return [*outcomes.values(), *(outcome for _, outcome in others)]
 
 
@@ -132,14 +145,17 @@ def _other_rows(omissions: list[Omission], unlisted: list[str]) -> list[tuple[Ca
     """Rows for what is not registered, which is also said on the screen."""
     for omission in omissions:
         print_warning(omission.message)
-    if unlisted:
-        shown = ", ".join(unlisted[:_MOST_IDS_SHOWN]) + ", ..." * (len(unlisted) > _MOST_IDS_SHOWN)
-        print_warning(f"Earlier results that stay in their folders, unlisted in this cohort: {shown}")
+    _warn_of("Earlier results that stay in their folders, unlisted in this cohort", unlisted)
     # A subject whose folder was emptied is both, and gets one row.
     reasons = dict.fromkeys(unlisted, (_UNLISTED,))
     rows = [(Case(o.id, o.path), Outcome("omitted", (o.reason,))) for o in omissions if o.id not in reasons]
     causes = {one.id: (one.reason,) for one in omissions}
     return rows + [(Case(n, Path()), Outcome("unlisted", causes.get(n, ()) + reasons[n])) for n in unlisted]
+
+
+def _warn_of(what: str, ids: list[str]) -> None:
+    if ids:
+        print_warning(f"{what}: {', '.join(ids[:_MOST_IDS_SHOWN])}" + ", ..." * (len(ids) > _MOST_IDS_SHOWN))
 
 
 def _label_names(plan: Plan) -> dict[int, str]:

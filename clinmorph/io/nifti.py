@@ -16,6 +16,7 @@ from clinmorph.errors import InputError
 from clinmorph.geometry import Grid
 from clinmorph.geometry.kernels import lift_matrix
 from clinmorph.io.atomic import whole_file
+from clinmorph.io.precision import in_steps
 from clinmorph.io.raw import SIDES_UNKNOWN, make_grid
 
 _GEOMETRY_FIELDS = (
@@ -103,11 +104,29 @@ def _conflict(shape: tuple[int, ...], sform: np.ndarray, qform: np.ndarray) -> l
     ]
 
 
-def write_image(path: str | os.PathLike[str], data: np.ndarray, grid: Grid, header: Any = None) -> None:
-    """Write `.nii` or `.nii.gz`, whole or not at all. Only geometry is taken from `header`."""
+def write_image(
+    path: str | os.PathLike[str], data: np.ndarray, grid: Grid, header: Any = None, step: float | None = None
+) -> None:
+    """Write `.nii` or `.nii.gz`, whole or not at all. Only geometry is taken from `header`.
+
+    With a `step`, values are rounded to its multiples, and stored as integers with that scale factor.
+    """
     if not Path(path).name.lower().endswith((".nii", ".nii.gz")):
         raise InputError(f"{path} cannot be written: give a name that ends in .nii or .nii.gz.")
-    save_nifti(path, nifti_image(data, grid, header))
+    image = nifti_image(data if step is None else in_steps(data, step), grid, header)
+    if step is not None:
+        image.header.set_slope_inter(step, 0)
+    save_nifti(path, image)
+
+
+def copy_as_ras(source: Path, path: Path) -> None:
+    """The same stored values at the same places, with the axes in the order R, A, S."""
+    image: Any = nib.load(source)
+    ordered = nib.as_closest_canonical(nib.Nifti1Image(image.dataobj.get_unscaled(), image.affine))
+    data, grid = np.asarray(ordered.dataobj), Grid(ordered.shape, ordered.affine)
+    copy = nifti_image(data, grid, standard_header(grid))
+    copy.header.set_slope_inter(image.dataobj.slope, image.dataobj.inter)
+    save_nifti(path, copy)
 
 
 def write_volumes(
@@ -172,15 +191,15 @@ def _describes(header: Any, grid: Grid) -> bool:
         return False
 
 
-def save_nifti(path: str | os.PathLike[str], image: nib.Nifti1Image) -> None:
-    with _stream(Path(path)) as file:
+def save_nifti(path: str | os.PathLike[str], image: nib.Nifti1Image, level: int = 1) -> None:
+    with _stream(Path(path), level) as file:
         image.to_stream(file)
 
 
 @contextmanager
-def _stream(path: Path) -> Iterator[Any]:
+def _stream(path: Path, level: int = 1) -> Iterator[Any]:
     """A file that appears whole or not at all. ISA-L writes ordinary gzip several times as fast as zlib."""
     with whole_file(path) as partial, partial.open("wb") as plain:
         is_zipped = path.name.lower().endswith(".gz")
-        with igzip.IGzipFile("", "wb", 1, plain, mtime=0) if is_zipped else plain as file:
+        with igzip.IGzipFile("", "wb", level, plain, mtime=0) if is_zipped else plain as file:
             yield file

@@ -18,11 +18,13 @@ from clinmorph.runtime.parallel import kernel
 
 _RAS_TO_LPS = np.array([-1, -1, 1], np.float32)
 _DISPLACEMENT_INTENT = 1006
-_STEPS_A_MM = 256  # rounding to 4 microns halves the compressed file
+# Each bit rounded away shrinks the file. Scaled integers would be smaller still, but they crash ITK.
+_STEPS_A_MM = 64
+_MOST_ERROR_MM = 0.0099
 
 
 def write_field(path: str | os.PathLike[str], mapping: Mapping, grid: Grid) -> None:
-    """Save `mapping`, sampled on `grid`, as LPS displacements in millimetres."""
+    """Save `mapping`, sampled on `grid`, as LPS displacements in millimetres, to within 0.01 mm."""
     # With the grid's axes reversed, points come in the file's order.
     reversed_grid = Grid(grid.shape[::-1], grid.affine[:, [*reversed(range(grid.ndim)), grid.ndim]])
     _, ny, nz = lift_shape(reversed_grid.shape)
@@ -36,15 +38,23 @@ def write_field(path: str | os.PathLike[str], mapping: Mapping, grid: Grid) -> N
     mapping.visit(reversed_grid, store)
     image = nifti_image(components.reshape(grid.ndim, 1, *lift_shape(grid.shape)[::-1]).T, grid)
     image.header.set_intent("vector")
-    save_nifti(path, image)
+    save_nifti(path, image, level=3)  # it gains nothing on images
 
 
 @kernel
 def _store_rounded(ends: np.ndarray, starts: np.ndarray, components: np.ndarray, first: int) -> None:
-    for axis in range(len(components)):
-        steps_a_mm, stored = _RAS_TO_LPS[axis] * _STEPS_A_MM, components[axis, first:]
-        for n in range(len(ends)):
-            stored[n] = np.rint((ends[n, axis] - starts[n, axis]) * steps_a_mm) / _STEPS_A_MM
+    """Round to whole steps, and then to half steps the worst parts of a vector that has moved too far."""
+    ndim, exact, errors = len(components), np.zeros(3), np.zeros(3)
+    for n in range(len(ends)):
+        for axis in range(ndim):
+            exact[axis] = (ends[n, axis] - starts[n, axis]) * _RAS_TO_LPS[axis] * _STEPS_A_MM
+            errors[axis] = np.rint(exact[axis]) - exact[axis]
+        while errors[0] ** 2 + errors[1] ** 2 + errors[2] ** 2 > (_MOST_ERROR_MM * _STEPS_A_MM) ** 2:
+            worst = 0 if abs(errors[0]) > abs(errors[1]) else 1
+            worst = 2 if abs(errors[2]) > abs(errors[worst]) else worst
+            errors[worst] -= math.copysign(0.5, errors[worst])
+        for axis in range(ndim):
+            components[axis, first + n] = np.rint(2 * (exact[axis] + errors[axis])) / (2 * _STEPS_A_MM)
 
 
 def write_matrix(path: str | os.PathLike[str], mapping: Mapping) -> None:

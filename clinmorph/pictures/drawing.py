@@ -41,7 +41,7 @@ _REGION_NUMBERS = np.array(
     [0, *(list(REGION_COLOURS).index(_REGION_OF_TISSUE.get(t, "deep grey matter")) + 1 for t in TISSUES[1:])],
     np.uint8,
 )
-_GOLDEN_RATIO = 0.618034  # hues this far apart stay distinct however many there are
+GOLDEN_RATIO = 0.618034  # hues this far apart stay distinct however many there are
 
 JACOBIAN_LIMIT = 3.0
 JACOBIAN_COLOURS: tuple[Colour, ...] = (
@@ -98,7 +98,7 @@ class Regions:
             table = _REGION_NUMBERS[tissue_classes(np.arange(256))]
             places = labels if labels.dtype == np.uint8 else labels.astype(np.int64).clip(0, 255)
             return cls(table[places], grid, list(REGION_COLOURS.values()), True)
-        hues = (colorsys.hsv_to_rgb((0.14 + n * _GOLDEN_RATIO) % 1, 0.7, 255) for n in range(251))
+        hues = (colorsys.hsv_to_rgb((0.14 + n * GOLDEN_RATIO) % 1, 0.7, 255) for n in range(251))
         numbers = np.where(labels == 0, 0, (labels.astype(np.int64) - 1) % 251 + 1).astype(np.uint8)
         return cls(numbers, grid, [(int(r), int(g), int(b)) for r, g, b in hues])
 

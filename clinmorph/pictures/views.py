@@ -44,20 +44,33 @@ class View:
         )
 
 
-def acquired_views(scan: Scan, count: int, pixels: int, focus: np.ndarray | None = None) -> list[View]:
-    """Up to `count` acquired slices, spread evenly over `focus` (a mask or labels) or else over the head."""
+def acquired_views(
+    scan: Scan,
+    count: int | None,
+    pixels: int,
+    focus: np.ndarray | None = None,
+    through: np.ndarray | None = None,
+) -> list[View]:
+    """Up to `count` acquired slices, spread evenly over `focus` (a mask or labels) or else over the head.
+
+    One of them is the slice with the most of `through`. Without a `count`, it gives every acquired slice.
+    """
     box = foreground_box(scan.data)
     if scan.grid.ndim == 2:
         return [slice_view(scan.grid, None, 0, box, pixels)]
     axis = _axis_of_slices(scan)
     others = tuple(other for other in range(3) if other != axis)
-    indices = np.arange(*box[axis])
+    indices = np.arange(*box[axis]) if count else np.arange(scan.grid.shape[axis])
     if focus is not None and (areas := np.count_nonzero(focus, axis=others)).any():
         indices = np.flatnonzero(areas > 0.1 * areas.max())
     if scan.weights is not None:
         weights = scan.weights.mean(axis=others)[indices]
         indices = indices[weights >= 0.75 * weights.max()]
+    count = count or len(indices)
     chosen = np.unique(indices[((np.arange(count) + 0.5) * len(indices) / count).astype(int)])
+    if through is not None and (areas := np.count_nonzero(through, axis=others)[indices]).any():
+        best = indices[areas.argmax()]
+        chosen[np.abs(chosen - best).argmin()] = best
     rises = scan.grid.directions[_world_axes(scan.grid)[axis], axis] > 0
     return [slice_view(scan.grid, axis, int(index), box, pixels) for index in chosen[:: 1 if rises else -1]]
 

@@ -1,4 +1,7 @@
-"""Finished result folders as a BIDS derivatives data set, with the names that fMRIPrep gives."""
+"""Finished result folders as a BIDS derivatives data set, with the names that fMRIPrep gives.
+
+It has a folder of its own, since PyBIDS would take a result's folder such as `sub-01_FLAIR` for a subject's.
+"""
 
 import json
 import os
@@ -6,27 +9,44 @@ import re
 import shutil
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import nibabel as nib
+
 from clinmorph._version import __version__
-from clinmorph.atlas.spaces import is_shipped_image
+from clinmorph.atlas.spaces import is_shipped_image, space_grid
 from clinmorph.errors import InputError
 from clinmorph.io.atomic import whole_file
+from clinmorph.io.cohorts.listing import DATA_SET, DESCRIPTION, is_our_data_set
 from clinmorph.io.formats import image_stem
+from clinmorph.io.nifti import copy_as_ras
 from clinmorph.io.ownership import Output
 from clinmorph.io.tables import read_table, write_rows
 from clinmorph.results.folder import BRAIN_MASK, REGIONS, files_in, read_result
+from clinmorph.results.viewers import FLUID_NAME
 
-DESCRIPTION = "dataset_description.json"
 _ENTITY = re.compile(r"([a-z]+)-([a-zA-Z0-9+]+)")
 _ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "run", "echo", "flip", "inv", "mt", "part", "chunk")
 _SUFFIXES = ("FLAIR", "T1w", "T2w", "PDw", "T2starw", "UNIT1", "PDT2", "inplaneT1", "inplaneT2", "dwi", "ADC")
 _CONTRASTS = {name.lower(): name for name in _SUFFIXES} | {"t1": "T1w", "t2": "T2w", "pd": "PDw"}
 _UNKNOWN_CONTRAST = "scan"
+# Diffusion images lie in a folder of their own, and one without its gradients is a trace.
+_DIFFUSION = {"dwi": "trace", "ADC": "ADC"}
+_ABOUT = {
+    DESCRIPTION: json.dumps(
+        {
+            "Name": "clinmorph",
+            "BIDSVersion": "1.10.0",
+            "DatasetType": "derivative",
+            "GeneratedBy": [{"Name": "clinmorph", "Version": __version__}],
+        },
+        indent=1,
+    ),
+    ".bidsignore": f"# BIDS has no names for these yet.\n*_xfm.*\n*_regions.tsv\n*_{_UNKNOWN_CONTRAST}.*",
+}
 
 
 @dataclass(frozen=True)
@@ -44,8 +64,14 @@ class Name:
     def prefix(self) -> str:
         """The start of each file's path."""
         pairs = {key: f"{key}-{self.entities[key]}" for key in _ENTITIES if key in self.entities}
-        return "/".join(
-            [*(pairs[key] for key in ("sub", "ses") if key in pairs), "anat", "_".join(pairs.values())]
+        folders = [DATA_SET, *(pairs[key] for key in ("sub", "ses") if key in pairs), "anat"]
+        return "/".join([*folders, "_".join(pairs.values())])
+
+    def completed(self, result: dict[str, Any]) -> "Name":
+        """With the contrasts that were told from the images, where the files' names tell none."""
+        told = {role: one.get("contrast") for role, one in {"scan": result, **result["sequences"]}.items()}
+        return replace(
+            self, contrasts={r: one for r, one in told.items() if one in _SUFFIXES} | self.contrasts
         )
 
     @property
@@ -95,10 +121,9 @@ def told_apart(names: Mapping[str, Name]) -> dict[str, Name]:
     return distinct
 
 
-def is_our_data_set(root: Path) -> bool:
-    with suppress(OSError, ValueError, LookupError, TypeError):
-        return bool(json.loads((root / DESCRIPTION).read_bytes())["GeneratedBy"][0]["Name"] == "clinmorph")
-    return False
+def has_data_set(root: Path) -> bool:
+    """Release 0.1.0 wrote it among the results."""
+    return is_our_data_set(root / DATA_SET) or is_our_data_set(root)
 
 
 def check_root(root: Path) -> None:
@@ -108,6 +133,9 @@ def check_root(root: Path) -> None:
             f"{root} is a BIDS data set that clinmorph did not write. "
             f"Choose another output, such as {root / 'derivatives' / 'clinmorph'}."
         )
+    own = root / DATA_SET
+    if not is_our_data_set(own) and (os.path.lexists(own / DESCRIPTION) or any(own.glob("sub-*"))):
+        raise InputError(f"{own} holds a data set that clinmorph did not write. Choose another output.")
 
 
 def file_names(result: dict[str, Any], name: Name) -> list[str]:
@@ -117,7 +145,7 @@ def file_names(result: dict[str, Any], name: Name) -> list[str]:
 
 @dataclass(frozen=True)
 class Export:
-    """The files in the data set at `root` that come from the result in `folder`."""
+    """The files in the data set of the output `root` that come from the result in `folder`."""
 
     root: Path
     owner: str
@@ -135,10 +163,9 @@ class Export:
         return replace(output, spare=links)
 
     def write(self, name: Name) -> None:
-        if not (self.root / DESCRIPTION).exists():  # it is never replaced, as users add to it
-            description = {"Name": "clinmorph", "BIDSVersion": "1.10.0", "DatasetType": "derivative"}
-            made_by = {"GeneratedBy": [{"Name": "clinmorph", "Version": __version__}]}
-            _write_json(description | made_by, self.root / DESCRIPTION)
+        for file, text in _ABOUT.items():
+            if not (self.root / DATA_SET / file).exists():  # it is never replaced, as users add to it
+                _write_text(text, self.root / DATA_SET / file)
         with self.output.replacing() as scratch:
             for file, write in _contents(self.folder, read_result(self.folder), name):
                 (scratch / file).parent.mkdir(parents=True, exist_ok=True)
@@ -165,21 +192,29 @@ def _contents(
     quality = result.get("quality", {})
     notes = {"Quality": quality.get("status"), "QualityReasons": quality.get("reasons")}
     notes["Warnings"] = result.get("warnings")
+    name = name.completed(result)
     for file, ending, sidecar in _renamed(result, name):
-        if file in result["files"]:
-            extension = file[file.rindex(".nii.gz" if file.endswith(".gz") else ".") :]
-            yield f"{name.prefix}_{ending}{extension}", partial(_link, folder / file)
-            if sidecar is not None:
-                yield f"{name.prefix}_{ending}.json", partial(_write_json, sidecar | notes)
+        if file not in result["files"]:
+            continue
+        start, _, suffix = f"{name.prefix}_{ending}".rpartition("_")
+        if suffix in _DIFFUSION:
+            start, suffix = start.replace("/anat/", "/dwi/"), _DIFFUSION[suffix]
+        space = next((one for one in result["spaces"] if file.endswith(f"_in_{one}.nii.gz")), None)
+        # TemplateFlow, which BIDS names its spaces after, stores each as RAS. FSL does not.
+        is_flipped = space and nib.aff2axcodes(space_grid(space).affine) != ("R", "A", "S")
+        extension = file[file.rindex(".nii.gz" if file.endswith(".gz") else ".") :]
+        yield f"{start}_{suffix}{extension}", partial(copy_as_ras if is_flipped else _link, folder / file)
+        if sidecar is not None:
+            text = json.dumps(sidecar | notes, indent=1)
+            yield f"{start}_{suffix}.json", partial(_write_text, text)
     if REGIONS in result["files"]:
         yield f"{name.prefix}_regions.tsv", partial(_write_regions, folder)
         for parcellation, label in _segmentations(result).items():
             yield f"{name.prefix}_seg-{label}_dseg.tsv", partial(_write_region_names, folder, parcellation)
     if label_names := result["atlas"]["label_names"]:
-        yield (
-            f"{name.prefix}_dseg.tsv",
-            lambda to: write_rows(to, ["index", "name"], label_names.items(), "\t"),
-        )
+        yield f"{name.prefix}_dseg.tsv", partial(_write_names, label_names)
+        if "segmentation.nii.gz" in result["files"]:
+            yield f"{name.prefix}_desc-segmented_dseg.tsv", partial(_write_names, FLUID_NAME | label_names)
 
 
 def _segmentations(result: dict[str, Any]) -> dict[str, str]:
@@ -190,7 +225,7 @@ def _segmentations(result: dict[str, Any]) -> dict[str, str]:
 
 def _renamed(result: dict[str, Any], name: Name) -> Iterator[tuple[str, str, dict[str, Any] | None]]:
     """Every file that a result may have, with its BIDS name and its sidecar."""
-    own, image = name.contrast, {"SkullStripped": False}
+    own = name.contrast
     spaces = {"atlas": "clinmorph" if is_shipped_image(result["atlas"]["image"]) else "target"}
     spaces |= {space: space for space in result["spaces"]}
     volumes = {"BrainVolumeMl": result.get("brain_ml"), "IntracranialVolumeMl": result.get("intracranial_ml")}
@@ -203,24 +238,38 @@ def _renamed(result: dict[str, Any], name: Name) -> Iterator[tuple[str, str, dic
     for parcellation, label in _segmentations(result).items():
         yield f"parcellation_{parcellation}.nii.gz", f"seg-{label}_dseg", {}
     for space, label in spaces.items():
+        lesion = {"Type": "Lesion", **_reference(space, label)}
+        image = {"SkullStripped": result.get("scan", {}).get("skull_stripped"), **_reference(space, label)}
         yield f"scan_in_{space}.nii.gz", f"space-{label}_desc-preproc_{own}", image
-        yield f"wmh_in_{space}.nii.gz", f"space-{label}_label-WMH_mask", {"Type": "Lesion"}
-        yield f"lesions_in_{space}.nii.gz", f"space-{label}_label-lesion_mask", {"Type": "Lesion"}
+        yield f"wmh_in_{space}.nii.gz", f"space-{label}_label-WMH_mask", lesion
+        yield f"lesions_in_{space}.nii.gz", f"space-{label}_label-lesion_mask", lesion
         yield f"to_{space}.nii.gz", f"from-{own}_to-{label}_mode-image_xfm", None
         back = "to_scan.nii.gz" if space == "atlas" else f"from_{space}.nii.gz"
         yield back, f"from-{label}_to-{own}_mode-image_xfm", None
-    for sequence in result["sequences"]:
+    for sequence, about in result["sequences"].items():
         contrast = name.contrasts.get(sequence, _UNKNOWN_CONTRAST)
         is_only_one = contrast != _UNKNOWN_CONTRAST and list(name.contrasts.values()).count(contrast) == 1
         description, origin = ("preproc", contrast) if is_only_one else (sequence, sequence)
         yield f"{sequence}_to_scan.txt", f"from-{origin}_to-{own}_mode-image_xfm", None
         for space, label in (spaces | {"scan": own}).items():
+            image = {"SkullStripped": about.get("skull_stripped"), **_reference(space, label)}
             yield f"{sequence}_in_{space}.nii.gz", f"space-{label}_desc-{description}_{contrast}", image
 
 
-def _write_json(values: dict[str, Any], path: Path) -> None:
+def _reference(space: str, label: str) -> dict[str, str]:
+    """BIDS asks what each space is that is no standard one. A path could name the patient."""
+    if space == "atlas":
+        return {"SpatialReference": f"urn:clinmorph:{'atlas' if label == 'clinmorph' else 'target'}"}
+    return {"SpatialReference": "orig"} if space == "scan" else {}
+
+
+def _write_text(text: str, path: Path) -> None:
     with whole_file(path) as scratch:
-        scratch.write_text(json.dumps(values, indent=1) + "\n", encoding="utf-8")
+        scratch.write_text(text + "\n", encoding="utf-8")
+
+
+def _write_names(names: Mapping[Any, str], path: Path) -> None:
+    write_rows(path, ["index", "name"], names.items(), "\t")
 
 
 def _write_regions(folder: Path, path: Path) -> None:
@@ -231,7 +280,7 @@ def _write_regions(folder: Path, path: Path) -> None:
 def _write_region_names(folder: Path, parcellation: str, path: Path) -> None:
     rows = read_table(folder / REGIONS, ["parcellation", "label", "name"]).rows
     own = (row for row in rows if row["parcellation"] == parcellation and row["label"] != "0")
-    write_rows(path, ["index", "name"], ([row["label"], row["name"]] for row in own), "\t")
+    _write_names({row["label"]: row["name"] or "n/a" for row in own}, path)
 
 
 def _link(source: Path, path: Path) -> None:

@@ -12,6 +12,7 @@ RESULT = "result.json"
 REGIONS = "regions.csv"
 BRAIN_MASK = "brain_mask.nii.gz"
 RECORD = "made_from.json"  # in a cohort
+NEIGHBOURS = "neighbours.js"  # beside a cohort's results, whose reports read their order from it
 # A result holds a copy of any target that does not ship, since its path may name a patient.
 TARGET_FILES = {
     "image": "registered_to.nii.gz",

@@ -3,8 +3,9 @@
 from dataclasses import asdict, dataclass, fields
 from typing import Any, Literal
 
-from clinmorph.atlas import Target
+from clinmorph.atlas import Atlas, Target
 from clinmorph.geometry import Mapping
+from clinmorph.results.disease import Mass, find_mass
 from clinmorph.results.measures import Measures, measure
 from clinmorph.segmentation import Segmentation
 from clinmorph.visit import Visit
@@ -47,7 +48,9 @@ class Limit:
         return 0
 
 
-_OUTLINE = "The atlas's outline is not where the scan's tissue is: {regions}."
+_OUTLINE = "The registration may be wrong here, as the atlas's outline is off the scan's tissue: {regions}."
+_DISEASE = "{opening}: a lesion of about {volume_ml:.0f} ml in the {place} {effects}."
+_BESIDE = "moves the outline of the {regions} from the atlas's, so that volumes there are less certain"
 _HALVES = "The two halves share little detail. The scan may be misaligned, very abnormal, or no brain."
 _MISFIT = "The scan matches the {noun} poorly (fit {fit:.2f}, {affine_fit:.2f} before deformation)."
 _DEFORMED = "The brain had to be deformed by {deformation_mm:.1f} mm on average, which is unusually far."
@@ -56,6 +59,14 @@ _SIZE = "The scan is {size:.2f} times the expected size across. Check its voxel 
 _FLAT = "The scan shows no anatomy where the brain should be. It may be a phantom."
 _MASK = "{mask_outside:.0%} of the lesion mask lies outside the brain. It may be flipped, or another scan's."
 _SEQUENCE = "The sequence {names} shares too little detail with the scan: another head, or misaligned."
+
+# The warnings that a tumour or an infarct gives in a brain that is otherwise well matched.
+_EFFECTS = {
+    "symmetry": "makes the two halves unlike",
+    "affine_fit": "spoils the match before deformation",
+    "deformation_mm": "takes a deformation of {deformation_mm:.1f} mm on average",
+}
+_OF_OUTLINES = ("disagreement", "doubtful_count")
 
 _POOR_FIT, _CLEAR_FIT, _MOST_DISAGREEMENT = 0.27, 0.35, 0.25
 # These are large and plain to see, so in a good result the two hardly disagree there at all.
@@ -91,10 +102,12 @@ LIMITS = (
 
 def assess(visit: Visit, target: Target, mapping: Mapping, guide: Segmentation | None = None) -> Quality:
     """`guide` is the segmentation, if the method fitted the atlas to it."""
-    return judge(measure(visit, target, mapping, guide), target)
+    mass = find_mass(guide, target, mapping) if guide and isinstance(target, Atlas) else None
+    return judge(measure(visit, target, mapping, guide), target, mass)
 
 
-def judge(measures: Measures, target: Target) -> Quality:
+def judge(measures: Measures, target: Target, mass: Mass | None = None) -> Quality:
+    """A `mass` changes the words, and never the verdict."""
     doubtful = _doubtful(measures.disagreements)
     worst = max(measures.disagreements.values(), default=None)
     values: dict[str, Any] = asdict(measures) | {
@@ -111,20 +124,50 @@ def judge(measures: Measures, target: Target) -> Quality:
         # Neither the intensities nor the network find the atlas's brain here.
         "disputed": measures.fit < _POOR_FIT and (worst or 0) > _MOST_DISAGREEMENT,
     }
-    words = {"regions": ", ".join(doubtful), "names": " and ".join(measures.unlike_sequences)}
+    values |= {
+        "names": " and ".join(measures.unlike_sequences),
+        "noun": target.noun,
+        "subject": target.subject,
+    }
     found = [
-        (severity, limit.reason.format(**values, **words, noun=target.noun, subject=target.subject))
+        (severity, limit)
         for limit in LIMITS
         if values[limit.measure] is not None and all(map(traits.get, limit.traits.split()))
         if (severity := limit.severity(values[limit.measure]))
     ]
     found.sort(key=lambda one: -one[0])
     statuses: tuple[Status, ...] = ("ok", "check", "failed")
+    status = statuses[found[0][0] if found else 0]
+    # In a misaligned scan the network may see lesions that are not there, so those excuse nothing.
+    is_matched = status == "check" and measures.fit >= _POOR_FIT
     return Quality(
-        statuses[found[0][0] if found else 0],
-        tuple(dict.fromkeys(reason for _, reason in found)),
+        status,
+        _reasons([limit for _, limit in found], values, mass if is_matched else None),
         *(values[field.name] for field in fields(Quality)[2:]),
     )
+
+
+def _reasons(limits: list[Limit], values: dict[str, Any], mass: Mass | None) -> tuple[str, ...]:
+    """What no mass explains comes first."""
+    regions, disease = values["doubtful_regions"], []
+    if mass:
+        beside = [name for name in regions if name in mass.beside]
+        regions = [name for name in regions if name not in mass.beside]
+        effects = [_EFFECTS[one.measure].format(**values) for one in limits if one.measure in _EFFECTS]
+        effects += [_BESIDE.format(regions=_listed(beside))] if beside else []
+        explained = {*_EFFECTS, *(() if regions else _OF_OUTLINES)}
+        limits = [one for one in limits if one.measure not in explained]
+        if effects:
+            opening = "Disease explains the rest" if limits else "Probably disease, not a failed registration"
+            disease = [
+                _DISEASE.format(**asdict(mass), opening=opening, effects=_listed([*dict.fromkeys(effects)]))
+            ]
+    others = (one.reason.format(**values, regions=", ".join(regions)) for one in limits)
+    return (*dict.fromkeys(others), *disease)
+
+
+def _listed(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
 def _doubtful(shares: dict[str, float]) -> tuple[str, ...]:

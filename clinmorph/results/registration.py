@@ -1,21 +1,27 @@
 """A finished registration, with the images and the measurements that follow from it."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import nibabel as nib
 import numpy as np
+from PIL import Image
 
 from clinmorph.atlas import Atlas, Target
 from clinmorph.atlas.labels import OUTER_FLUID_IDS, VENTRICLE_IDS, tissue_classes
 from clinmorph.geometry import Grid, Mapping, Scan, resample
+from clinmorph.pictures.mosaic import as_png, mosaic, telling_views
+from clinmorph.pictures.views import View
 from clinmorph.plan import Plan, require_link
 from clinmorph.results.lesion_table import Lesion, lesion_rows
 from clinmorph.results.quality import Quality
 from clinmorph.results.regions import Region
 from clinmorph.results.volumes import Division
+from clinmorph.runtime.thread_limit import limited_threads
 from clinmorph.segmentation import Segmentation
 from clinmorph.segmentation.naming import named_labels
 from clinmorph.segmentation.wmh import Hyperintensities
@@ -26,6 +32,7 @@ from clinmorph.visit import OtherSequence, Visit
 if TYPE_CHECKING:
     from clinmorph.atlas.parcellations import Parcellation
 
+NOTEBOOK_PIXELS = 240
 _NOT_SEGMENTED = (
     "The tissue bundle is an earlier one, which finds neither the sulci nor the inside of the skull."
 )
@@ -42,6 +49,7 @@ class Registration:
         seconds: wall-clock time by stage.
         contrasts: of the `scan` and of each sequence, as `contrast_name` gives them.
         hyperintensities: those of the first FLAIR among them.
+        threads: the limit that it was registered with, which `save` keeps to.
     """
 
     visit: Visit
@@ -53,21 +61,41 @@ class Registration:
     seconds: dict[str, float] = field(default_factory=dict)
     contrasts: dict[str, str] = field(default_factory=dict)
     hyperintensities: Hyperintensities | None = None
+    threads: int | None = None
 
     def __repr__(self) -> str:
         shape = "x".join(map(str, self.scan.grid.shape))
-        verdict = " ".join([f"{self.quality.status}.", *self.quality.reasons])
-        return f"<Registration of a {shape} scan to the {self.atlas.noun} by {self.method}: {verdict}>"
+        return described(self, f"of a {shape} scan to the {self.atlas.noun}")
+
+    def _repr_png_(self) -> bytes:
+        views = telling_views(self.scan, NOTEBOOK_PIXELS, self.labels, isinstance(self.atlas, Atlas))
+        return as_png(self.picture(views))
+
+    def picture(self, views: Sequence[View]) -> Image.Image:
+        """These slices with the labels' outlines, and in red the hyperintensities and the user's lesions."""
+        masks = [mask for mask in (self.wmh, self.lesions) if mask is not None]
+        warped, lesions = (
+            self.atlas_in_scan if self.labels is None else None,
+            np.any(masks, 0) if masks else None,
+        )
+        return mosaic(self.scan, views, self.labels, warped, isinstance(self.atlas, Atlas), lesions)
+
+    def image(self, name: str) -> nib.Nifti1Image:
+        """As a nibabel image, what `save` writes to `name`.nii.gz, such as `labels` or `scan_in_atlas`."""
+        from clinmorph.results.saving import image_of
+
+        return image_of(self, name)
 
     def save(self, folder: str | os.PathLike[str], *, bids: bool = False, overwrite: bool = False) -> None:
         """Write the result folder, whole or not at all. It replaces an earlier result that is unchanged.
 
-        With `bids`, the folder is also a BIDS derivatives data set, unless the registration has failed.
+        With `bids`, its subfolder `bids` is a BIDS derivatives data set, unless the registration has failed.
         Any other file in the way raises InputError, unless `overwrite` is set.
         """
         from clinmorph.results.saving import save  # a caller who never saves needs no templates
 
-        save(self, Path(folder), bids, overwrite)
+        with limited_threads(self.threads):
+            save(self, Path(folder), bids, overwrite)
 
     @property
     def scan(self) -> Scan:
@@ -181,9 +209,14 @@ class Registration:
     @cached_property
     def intracranial_ml(self) -> float | None:
         """All that lies inside the skull, if the scan shows one."""
-        if self.segmentation is None or views_of(self.atlas).is_stripped(self.visit.working, self.start):
+        if self.segmentation is None or self.is_stripped:
             return None
         return self._anatomy.whole_ml(self.segmentation > 0)
+
+    @cached_property
+    def is_stripped(self) -> bool:
+        """Whether the scan is blank where the atlas has its scalp."""
+        return views_of(self.atlas).is_stripped(self.visit.working, self.start)
 
     @property
     def wmh(self) -> np.ndarray | None:
@@ -316,6 +349,14 @@ class Registration:
                 Division(one.name, one.names, self.scan.grid, labels_on, template, mapping.inverse(), brain)
             )
         return divisions
+
+
+def described(result: Any, what: str) -> str:
+    """A few lines on a `Registration` or a `SavedResult`."""
+    names = ("brain_ml", "intracranial_ml", "ventricles_ml", "wmh_ml")
+    volumes = ", ".join(f"{name}={ml:.1f}" for name in names if (ml := getattr(result, name)) is not None)
+    lines = [f"{type(result).__name__} {what} by {result.method}: {result.quality.status}."]
+    return "<" + "\n  ".join(filter(None, [*lines, *result.quality.reasons, volumes])) + ">"
 
 
 def _without_fluid(labels: np.ndarray) -> np.ndarray:

@@ -1,25 +1,27 @@
-"""One registration's report.html, and its thumbnail for a cohort's index."""
+"""One registration's report.html, and its pictures for a cohort's index."""
 
 import os
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
 
 from clinmorph.atlas import Atlas
 from clinmorph.atlas.structures import BRAIN_STRUCTURES
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.pictures import drawing as pictures
 from clinmorph.pictures.drawing import Grey, Regions, data_uri
+from clinmorph.pictures.mosaic import telling_views
 from clinmorph.pictures.pages import write_page
 from clinmorph.pictures.views import View, acquired_views, atlas_views
 from clinmorph.results.agreement import REGIONS
+from clinmorph.results.folder import NEIGHBOURS
 from clinmorph.results.regions import Region
 from clinmorph.results.registration import Registration
 
 _TEMPLATE = Path(__file__).parent / "templates" / "scan.html"
 _SLICES, _SLICE_PIXELS, _PHOTOGRAPH_PIXELS, _JACOBIAN_PIXELS = 8, 320, 640, 110
+_SLICES_AT_FULL_SIZE = 30
 _GRID_LINES, _POINTS_A_CELL = 22, 3
 _SVG_UNITS = 1000
 _LOAD_ROWS_SHOWN = 10
@@ -31,16 +33,25 @@ class _Panel:
     image: str
     layers: dict[str, str] = field(default_factory=dict)
     lines: str = ""
+    is_further: bool = False
 
 
-def write_report(registration: Registration, path: str | os.PathLike[str]) -> None:
-    """Write one offline page. It names no file, since a path can name the patient."""
+def write_report(
+    registration: Registration, path: str | os.PathLike[str], name: str = "", in_cohort: bool = False
+) -> None:
+    """Write one offline page. `name` is never an input's, since a path can name the patient."""
     scan, atlas, labels = registration.scan, registration.atlas, registration.labels
     is_3d, anatomical = scan.grid.ndim == 3, isinstance(atlas, Atlas)
     pixels = _SLICE_PIXELS if is_3d else _PHOTOGRAPH_PIXELS
     grey = Grey.of(scan.data, scan.grid, labels if anatomical else None)
-    views = acquired_views(scan, _SLICES, pixels, labels)
-    alignment = _alignment_panels(registration, grey, views)
+    every = acquired_views(scan, None, pixels)
+    # Many thin slices are drawn smaller, so that their page is no larger than that of thick ones.
+    smaller = max(pixels // 2, round(pixels * min(1, _SLICES_AT_FULL_SIZE / len(every)) ** 0.5))
+    views = {view.caption: view.resized(smaller) for view in every}
+    first = {view.caption: view for view in telling_views(scan, pixels, labels, anatomical)}
+    panels = _alignment_panels(registration, grey, list((views | first).values()))
+    panels = [replace(panel, is_further=panel.view.caption not in first) for panel in panels]
+    alignment = [panel for panel in panels if not panel.is_further]
 
     modes = {"chequer": "Chequerboard", "plain": "Scan", "warped": f"Warped {atlas.noun}"}
     if labels is not None:
@@ -51,6 +62,9 @@ def write_report(registration: Registration, path: str | os.PathLike[str]) -> No
     write_page(
         path,
         _TEMPLATE,
+        name=name,
+        in_cohort=in_cohort,
+        neighbours=NEIGHBOURS,
         status=registration.quality.status,
         reasons=registration.quality.reasons,
         assumptions=registration.warnings,
@@ -61,7 +75,7 @@ def write_report(registration: Registration, path: str | os.PathLike[str]) -> No
         key=(pictures.REGION_COLOURS if anatomical else {})
         | ({"fluid, in the segmentation": pictures.FLUID_COLOUR} if registration.is_segmented else {}),
         doubts=_doubt_panels(registration, grey, pixels),
-        alignment=alignment,
+        alignment=panels,
         lesion=_lesion_panels(registration, grey, pixels),
         loads=_lesion_loads(registration),
         wmh=_wmh_panels(registration, grey, pixels),
@@ -84,25 +98,16 @@ def write_report(registration: Registration, path: str | os.PathLike[str]) -> No
 
 
 def thumbnail(registration: Registration, pixels: int = 160) -> bytes:
-    """A JPEG of up to three acquired slices side by side, `pixels` high.
+    """A JPEG of up to three acquired slices side by side, `pixels` high."""
+    views = acquired_views(registration.scan, 5, pixels, registration.labels)
+    return pictures.encode(registration.picture(views[1:4] if len(views) == 5 else views[:3]))
 
-    It shows the labels' outlines, or without labels a chequerboard of the scan and the warped target.
-    """
-    scan, labels, anatomical = registration.scan, registration.labels, isinstance(registration.atlas, Atlas)
-    grey = Grey.of(scan.data, scan.grid, labels if anatomical else None)
-    views = acquired_views(scan, 5, pixels, labels)
-    views = views[1:4] if len(views) == 5 else views[:3]
-    if labels is None:
-        warped = Grey.of(registration.atlas_in_scan, scan.grid)
-        squares = Image.fromarray(np.indices((4, 4)).sum(axis=0) % 2 == 0).resize(views[0].shape[::-1])
-        tiles = [Image.composite(grey.paint(view), warped.paint(view), squares) for view in views]
-    else:
-        regions = Regions.of(labels, scan.grid, anatomical)
-        tiles = [pictures.overlay(grey.paint(view), regions.outlined(regions.on(view))) for view in views]
-    strip = Image.new("RGB", (sum(tile.width for tile in tiles), pixels))
-    for place, tile in enumerate(tiles):
-        strip.paste(tile, (place * tile.width, (pixels - tile.height) // 2))
-    return pictures.encode(strip)
+
+def overview(registration: Registration) -> bytes:
+    """A JPEG of the report's first slices, large enough to judge them by."""
+    anatomical = isinstance(registration.atlas, Atlas)
+    views = telling_views(registration.scan, _SLICE_PIXELS, registration.labels, anatomical)
+    return pictures.encode(registration.picture(views))
 
 
 def _facts(registration: Registration) -> dict[str, str]:

@@ -1,7 +1,9 @@
 """Write a result's folder."""
 
+import itertools
 import json
 import platform
+import re
 import sys
 from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import nibabel as nib
 import numpy as np
 
 from clinmorph._version import __version__
@@ -17,15 +20,17 @@ from clinmorph.atlas import Atlas, Target
 from clinmorph.atlas.model import IMAGE_FILES, SHIPPED_FOLDER
 from clinmorph.atlas.spaces import is_shipped_atlas
 from clinmorph.errors import InputError
-from clinmorph.geometry import Grid
+from clinmorph.geometry import Grid, Scan
 from clinmorph.io import Input, write_image
 from clinmorph.io.cohorts.listing import is_cohorts_output
 from clinmorph.io.formats import files_of
-from clinmorph.io.nifti import standard_header
+from clinmorph.io.nifti import nifti_image, standard_header
 from clinmorph.io.ownership import Output
+from clinmorph.io.precision import step_of
 from clinmorph.io.transforms import write_field, write_matrix
 from clinmorph.plan import Plan
 from clinmorph.results import bids as derivatives
+from clinmorph.results import viewers
 from clinmorph.results.folder import FORMAT_VERSION, RECORD, REGIONS, RESULT, TARGET_FILES
 from clinmorph.results.lesion_table import ZONES, write_lesions
 from clinmorph.results.regions import write_regions
@@ -37,6 +42,7 @@ from clinmorph.solvers.atlas_views import views_of
 
 _FIELD_VOXELS = 1_000_000  # about 2 mm for a head, which holds every deformation that we make
 _PLANE_FIELD_PIXELS = 2_500_000
+_SHARE_STEP = 1 / 128  # of a confidence or a probability
 _LIBRARIES = ("numpy", "numba", "nibabel", "onnxruntime", "torch")
 
 # Computes a file's content, and returns its writer and that writer's arguments after the path.
@@ -62,7 +68,7 @@ def save(result: Registration, folder: Path, bids: bool, overwrite: bool) -> Non
     name = _bids_name(folder, result.visit.inputs)
     export = derivatives.Export(folder, name.owner, folder, overwrite)
     with Output(folder, "result", overwrite).replacing(marker=RESULT) as scratch:
-        write_result(result, scratch)
+        write_result(result, scratch, folder.resolve().name)
         export.output.remove()
     if bids and result.quality.status != "failed":
         export.write(name)
@@ -88,7 +94,7 @@ def _layout(plan: Plan, sequences: Iterable[str], outputs: Iterable[str]) -> dic
         "atlas": _target_files(plan.target) | {"label_names": plan.target.label_names},
         "spaces": plan.spaces,
         "parcellations": {one.name: one.space.name for one in plan.parcellations},
-        "sequences": list(sequences),
+        "sequences": {name: {} for name in sequences},
         "files": sorted([*outputs, "report.html", RESULT]),
     }
 
@@ -120,6 +126,7 @@ def _outputs(plan: Plan, sequences: Iterable[str], has: Collection[str]) -> dict
             write_image,
             compute(result, *arguments),
             *_place(result, space),
+            _step(result, name),
         )
 
     for space in ("atlas", *plan.spaces):
@@ -160,7 +167,31 @@ def _outputs(plan: Plan, sequences: Iterable[str], has: Collection[str]) -> dict
             outputs[file] = partial(_target_copy, role)
     if target.labels is not None and target.grid.ndim == 3:
         outputs[REGIONS] = lambda result: (write_regions, result.regions)
-    return outputs
+    return outputs | _viewer_tables(plan)
+
+
+def _viewer_tables(plan: Plan) -> dict[str, _Output]:
+    """The atlas's labels and the segmentation share theirs."""
+    maps = {f"parcellation_{one.name}": one.names for one in plan.parcellations}
+    tables: dict[str, tuple[Any, ...]] = {}
+    if isinstance(plan.target, Atlas):
+        maps["labels"] = viewers.FLUID_NAME | plan.target.label_names
+        tables["labels_to_freesurfer.csv"] = viewers.write_freesurfer_ids, maps["labels"]
+    elif plan.target.labels is not None:
+        maps["labels"] = dict.fromkeys(np.unique(plan.target.labels).tolist(), "")
+    for name, ending in itertools.product(maps, viewers.FORMATS):
+        tables[name + ending] = viewers.write_colour_table, ending, maps[name]
+    return {f"{viewers.FOLDER}/{file}": partial(lambda one, _: one, table) for file, table in tables.items()}
+
+
+def _step(result: Registration, name: str) -> float | None:
+    """How finely an interpolated image is stored. Labels and masks need no rounding."""
+    if name in ("confidence", "wmh_probability"):
+        return _SHARE_STEP
+    sources = {"scan": result.scan, "atlas": result.atlas.image}
+    sources |= {role: sequence.image for role, sequence in result.sequences.items()}
+    source = sources.get(name.partition("_in_")[0])
+    return source and step_of(source.data)
 
 
 def _place(result: Registration, space: str) -> tuple[Grid, Any]:
@@ -188,8 +219,16 @@ def _target_copy(role: str, result: Registration) -> tuple[Any, ...]:
     return write_image, values, *_place(result, "atlas")
 
 
-def write_result(result: Registration, folder: Path) -> None:
-    """Into an empty folder."""
+def image_of(result: Registration, name: str) -> nib.Nifti1Image:
+    """One of the result's images, before its values are rounded. The fields are no images."""
+    outputs = _outputs_of(result)
+    names = [n.removesuffix(".nii.gz") for n in outputs if re.fullmatch(r"(?!to_|from_).*\.nii\.gz", n)]
+    if name not in names:
+        raise InputError(f"This result has no image {name!r}. Choose from {', '.join(sorted(names))}.")
+    return nifti_image(*outputs[f"{name}.nii.gz"](result)[1:4])
+
+
+def _outputs_of(result: Registration) -> dict[str, _Output]:
     drawn = result.visit.drawn
     has = {
         "lesions": drawn,
@@ -197,7 +236,12 @@ def write_result(result: Registration, folder: Path) -> None:
         "wmh": result.hyperintensities,
         "segmentation": result.is_segmented,
     }
-    outputs = _outputs(result.plan, result.sequences, {name for name in has if has[name]})
+    return _outputs(result.plan, result.sequences, {name for name in has if has[name]})
+
+
+def write_result(result: Registration, folder: Path, title: str = "", in_cohort: bool = False) -> None:
+    """Into an empty folder. `title` names the scan in its report."""
+    outputs = _outputs_of(result)
     watch, writes = Stopwatch(seconds=dict(result.seconds)), []
     # Compression is serial, so each file is written while the next is computed.
     with ThreadPoolExecutor(thread_count()) as pool:
@@ -206,7 +250,7 @@ def write_result(result: Registration, folder: Path) -> None:
                 writer, *content = output(result)
                 writes.append(pool.submit(writer, folder / name, *content))
         with watch.stage("report"):
-            write_report(result, folder / "report.html")
+            write_report(result, folder / "report.html", title, in_cohort)
         with watch.stage("writing"):
             for write in writes:
                 write.result()
@@ -229,6 +273,7 @@ def _summary(result: Registration, layout: dict[str, Any], seconds: dict[str, fl
             "spacing_mm": scan.grid.spacing_mm.round(4).tolist(),
             "slice_axis": scan.slice_axis,
             "thickness_mm": scan.thickness_mm,
+            "skull_stripped": result.is_stripped,
         },
         "affine_scan_to_atlas": result.mapping.affine.tolist(),
         "volumes_ml": {label: ml and round(ml, 4) for label, ml in result.volumes_ml.items()},
@@ -245,6 +290,10 @@ def _summary(result: Registration, layout: dict[str, Any], seconds: dict[str, fl
                 "shape": sequence.image.grid.shape,
                 "affine": sequence.image.grid.affine.tolist(),
                 "affine_to_scan": sequence.to_scan.affine.tolist(),
+                "contrast": result.contrasts.get(name),
+                "skull_stripped": views_of(result.atlas).is_stripped(
+                    Scan(sequence.image.data, sequence.aligned_grid), result.start
+                ),
             }
             for name, sequence in result.sequences.items()
         },

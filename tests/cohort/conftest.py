@@ -29,6 +29,7 @@ def registered(study, monkeypatch):
         return known_alignment(visit, plan)
 
     monkeypatch.setattr(pipeline, "align", align)
-    monkeypatch.setattr(saving, "write_report", lambda _, path: path.write_text("report"))
+    monkeypatch.setattr(saving, "write_report", lambda _, path, *naming: path.write_text("report"))
     monkeypatch.setattr(job, "thumbnail", lambda _: b"thumbnail")
+    monkeypatch.setattr(job, "overview", lambda _: b"overview")
     return names

@@ -53,9 +53,15 @@ def test_the_frequency_map_is_the_share_of_scans_and_the_index_shows_it(out, spa
     assert (out / f"lesion_frequency_in_{space}.png").exists()
 
 
-def test_pybids_finds_the_subjects(out):
-    layout = pytest.importorskip("bids").BIDSLayout(out, validate=False, is_derivative=True)
+def test_the_data_set_is_valid_and_pybids_finds_each_file_once(out):
+    assert phantom.bids_errors(out / "bids") == []
+    layout = pytest.importorskip("bids").BIDSLayout(out / "bids", is_derivative=True)
+    assert len(layout.get(suffix="mask", space=None, label=None, extension=".nii.gz")) == 2
     masks = layout.get(space=FSL, label="lesion", extension=".nii.gz")
+    earlier = pytest.importorskip("bids").BIDSLayout(out, validate=False, is_derivative=True)
+    assert [mask.path for mask in earlier.get(space=FSL, label="lesion", extension=".nii.gz")] == [
+        m.path for m in masks
+    ]
     assert [Path(mask.path).name.split("_space")[0] for mask in masks] == ["sub-01_ses-a", "sub-2"]
     assert set(layout.get_subjects()) == {"01", "2"}
     assert len(layout.get(subject="01", suffix="mask", desc="brain", extension=".nii.gz")) == 1

@@ -31,18 +31,18 @@ def plant(name, content=b"mine"):
 
 
 def in_bids(root="out"):
-    return {path.name.removeprefix("sub-") for path in Path(root).glob("sub-*")}
+    return {path.name.removeprefix("sub-") for path in Path(root).glob("bids/sub-*")}
 
 
 @pytest.mark.parametrize(
     ("words", "mine"),
     [
         (command("scans/a.nii"), "out/labels.nii.gz"),
-        ([*command("scans/a.nii"), "--bids"], "out/sub-out/anat/sub-out_dseg.json"),
+        ([*command("scans/a.nii"), "--bids"], "out/bids/sub-out/anat/sub-out_dseg.json"),
         (command(), "out/summary.csv"),
         (command(), "out/regions.csv"),
         (command(), "out/c/confidence.nii.gz"),
-        ([*command(), "--bids"], "out/sub-c/anat/sub-c_dseg.nii.gz"),
+        ([*command(), "--bids"], "out/bids/sub-c/anat/sub-c_dseg.nii.gz"),
     ],
 )
 def test_a_file_in_the_way_is_refused_before_the_work_until_overwrite(words, mine, run_cli, registered):
@@ -115,7 +115,7 @@ def test_results_outlive_a_mistyped_series_and_an_emptied_folder(run_cli, regist
 @pytest.mark.parametrize("in_place", [True, False])
 def test_corrected_labels_are_kept_on_resume_and_guarded_from_a_new_result(in_place, run_cli, registered):
     assert run_cli(*command(), "--bids")[0] == 0
-    labels, exported = Path("out/b/labels.nii.gz"), Path("out/sub-b/anat/sub-b_dseg.nii.gz")
+    labels, exported = Path("out/b/labels.nii.gz"), Path("out/bids/sub-b/anat/sub-b_dseg.nii.gz")
     if not in_place:
         labels.unlink()
     write(labels, 1 - LABELS)
@@ -185,7 +185,11 @@ def test_no_sequence_of_commands_edits_and_kills_loses_a_byte(seed, run_cli, mon
         *(command("scans/a.nii", output="one"), command("scans/b.nii", output="one")),
     ]
     tempting = ["summary.csv", "regions.csv", "a/labels.nii.gz", "c/lesions_in_atlas.nii.gz", "b/notes.txt"]
-    tempting = [*(f"out/{name}" for name in tempting), "one/labels.nii.gz", "out/sub-c/anat/sub-c_dseg.json"]
+    tempting = [
+        *(f"out/{name}" for name in tempting),
+        "one/labels.nii.gz",
+        "out/bids/sub-c/anat/sub-c_dseg.json",
+    ]
 
     def run():
         words = [*rng.choice(commands), *rng.choice([[], ["--bids"], ["--seed", "1"], ["--volume", "3"]])]

@@ -14,9 +14,12 @@ from clinmorph.atlas import Target
 from clinmorph.geometry import Grid, Mapping, Scan
 from clinmorph.geometry.grid import homogeneous
 from clinmorph.pictures.drawing import FOLDED_COLOUR, REGION_COLOURS
+from clinmorph.pictures.mosaic import telling_views
 from clinmorph.pictures.views import acquired_views
 from clinmorph.results.report import thumbnail, write_report
 from tests.evaluation_phantom import ORIGIN_MM, make_atlas, make_scan, registration_of
+
+FIRST = "figure:not(.further)"
 
 
 def page_of(registration, folder):
@@ -52,6 +55,15 @@ def test_views_lie_on_acquired_slices(oblique_grid, rng):
     interpolated = Scan(rng.random(grid.shape), grid, weights=np.indices(grid.shape)[0] % 7 == 0)
     captions = [view.caption for view in acquired_views(interpolated, 8, 20)]
     assert captions == [f"sagittal {number} of 30" for number in (1, 8, 15, 22, 29)]
+
+
+@pytest.mark.parametrize("place", [1, 9, 10, 11, 12])
+def test_the_first_slices_pass_through_the_hippocampus(place, rng):
+    grid = Grid.centred((20, 20, 40), (1, 1, 3))
+    labels = np.full(grid.shape, 44, np.uint8)
+    labels[5:8, 5:8, place] = 47
+    captions = [view.caption for view in telling_views(Scan(rng.random(grid.shape), grid), 20, labels, True)]
+    assert len(set(captions)) == 8 and f"axial {place + 1} of 40" in captions
 
 
 def test_jacobian_colours(tmp_path):
@@ -104,10 +116,18 @@ def test_in_a_browser(tmp_path):
         options.add_argument(argument)
     with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as browser:
         browser.get((tmp_path / "report.html").as_uri())
-        outlines, warped = (browser.find_element("css selector", name) for name in (".outlines", ".warped"))
+        outlines, warped = (
+            browser.find_element("css selector", name) for name in (f"{FIRST} .outlines", f"{FIRST} .warped")
+        )
         assert outlines.is_displayed() and not warped.is_displayed()
         browser.find_element("css selector", "label[for=warped]").click()
         assert warped.is_displayed() and not outlines.is_displayed()
+        figures = browser.find_elements("css selector", "#alignment figure")
+        assert sum(figure.is_displayed() for figure in figures) == 8
+        browser.find_element("css selector", "label[for=every]").click()
+        assert [figure.text.split("\n")[-1] for figure in figures] == [
+            f"axial {n} of 17" for n in range(1, 18)
+        ]
         assert browser.execute_script("return [...document.images].every(image => image.naturalWidth > 0)")
         assert browser.execute_script("return document.documentElement.scrollWidth <= innerWidth")
         assert browser.get_log("browser") == []

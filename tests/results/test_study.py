@@ -1,6 +1,7 @@
 """Standard spaces, other sequences, region tables and BIDS, for one visit whose lesion is known."""
 
 import json
+import re
 import shutil
 from dataclasses import replace
 
@@ -105,7 +106,7 @@ def test_each_parcellations_rows_sum_to_the_mask(out):
     box, box_ml = worst["boxes"], (voxels(out / "parcellation_boxes.nii.gz") == 7).sum() * 0.022
     assert (box["label"], box["name"]) == ("7", f"'{ODD_NAME}")
     assert float(box["volume_ml"]) == pytest.approx(box_ml) == pytest.approx(34**3 / 1000, rel=0.3)
-    assert float(box["lesion_share", "wmh_ml"]) == pytest.approx(mask_ml / box_ml, rel=0.02)
+    assert float(box["lesion_share"]) == pytest.approx(mask_ml / box_ml, rel=0.02)
 
 
 def test_the_brain_mask_and_the_two_volumes(out):
@@ -186,7 +187,7 @@ def test_a_sequence_of_another_head_asks_for_a_check(shared_data):
 
 
 def test_pybids_finds_each_file_and_nitransforms_applies_the_fields(out, folder):
-    layout = pytest.importorskip("bids").BIDSLayout(out, validate=False, is_derivative=True)
+    layout = pytest.importorskip("bids").BIDSLayout(out / "bids", validate=False, is_derivative=True)
     nitransforms = pytest.importorskip("nitransforms")
     from nitransforms.resampling import apply
 
@@ -194,7 +195,9 @@ def test_pybids_finds_each_file_and_nitransforms_applies_the_fields(out, folder)
         (file,) = layout.get(subject="out", extension=extension, **entities)
         return file
 
-    assert {file.path for file in layout.get(subject="out")} == {str(p) for p in out.glob("sub-*/anat/*")}
+    assert {file.path for file in layout.get(subject="out")} == {
+        str(p) for p in out.glob("bids/sub-*/anat/*")
+    }
     assert find(desc="brain", suffix="mask").get_metadata()["Type"] == "Brain"
     assert find(suffix="dseg", segmentation="arterial") and find(".tsv", suffix="regions")
     assert rows_of(find(".tsv", segmentation="boxes").path, "\t")[1] == {"index": "300", "name": "right"}
@@ -218,14 +221,58 @@ def test_pybids_finds_each_file_and_nitransforms_applies_the_fields(out, folder)
     assert_moves(rigid, folder / "Doe_T2w.nii", find(space="T1w", suffix="T2w").path)
 
 
+def test_the_bids_validator_finds_no_error(out):
+    assert phantom.bids_errors(out / "bids") == []
+
+
+def test_bids_has_templateflows_axis_order_and_the_folder_has_fsls(out):
+    ours, plain = (
+        nib.load(path)
+        for path in (*out.glob(f"bids/*/anat/*{FSL}_desc*T1w.nii.gz"), out / f"scan_in_{FSL}.nii.gz")
+    )
+    assert (
+        np.array_equal(ours.affine, homogeneous(np.eye(3), [-91, -126, -72]))
+        and ours.header["sform_code"] == 4
+    )
+    assert np.array_equal(ours.get_fdata()[::-1], plain.get_fdata())
+
+
+@pytest.mark.parametrize(
+    ("ending", "line"),
+    [
+        ("itksnap.txt", r'(\d+)(?: \d{1,3}){3} [01] [01] [01] "([^"]+)"'),
+        ("slicer.ctbl", r"(\d+) (\S+)(?: \d{1,3}){4}"),
+        ("freeview.txt", r"(\d+) (\S+)(?: \d{1,3}){3} 0"),
+        ("fsleyes.lut", r"(\d+)(?: [01]\.\d+){3} (.+)"),
+    ],
+)
+def test_each_viewer_has_a_name_for_every_label(out, ending, line):
+    for image, label, name in (("labels", 48, "Left hippocampus"), ("parcellation_boxes", 7, ODD_NAME)):
+        lines = (out / f"viewers/{image}_{ending}").read_text("utf-8").splitlines()
+        names = dict(re.fullmatch(line, text).groups() for text in lines if text[0] != "#")
+        assert set(map(int, names)) >= set(np.unique(voxels(out / f"{image}.nii.gz")))
+        assert names[str(label)].replace("_", " ") == name
+
+
+def test_every_label_has_a_freesurfer_id_of_its_own_side(out):
+    rows = rows_of(out / "viewers/labels_to_freesurfer.csv")
+    for row in rows:
+        assert all(
+            row["name"].startswith(s) == row["freesurfer_name"].startswith(s) for s in ("Left", "Right")
+        )
+    theirs = {int(row["id"]): int(row["freesurfer_id"]) for row in rows}
+    assert (theirs[48], theirs[51], theirs[101], theirs[1]) == (17, 43, 3, 24)
+
+
 def test_saving_again_leaves_nothing_of_the_earlier_result(result, out, tmp_path):
     again = shutil.copytree(out, tmp_path / "out")
     (again / "notes.txt").write_text("mine")
     replace(
         result, visit=Visit(result.scan, result.scan, inputs=result.visit.inputs), plan=Plan(result.atlas)
     ).save(again)
-    left = {file.name for file in again.rglob("*") if file.is_file()}
+    left = {file.name for file in (*again.glob("[!.]*"), *again.glob("bids/[!.]*"))} - {"viewers", "bids"}
     assert left - set(FILES) == {"brain_mask.nii.gz", "regions.csv", "notes.txt", "dataset_description.json"}
+    assert not list(again.glob("viewers/parcellation*"))
     rows = rows_of(again / "regions.csv")
     assert {(row["parcellation"], row["lesion_ml"]) for row in rows} == {("atlas", "")}
 

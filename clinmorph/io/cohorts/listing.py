@@ -12,6 +12,8 @@ from clinmorph.io import formats
 from clinmorph.io.archives import holds_scan
 from clinmorph.io.ownership import LISTS, Output, kinds_in
 
+DATA_SET, DESCRIPTION = "bids", "dataset_description.json"
+
 
 def entries_of(folder: Path) -> list[Path]:
     """All but what is hidden, and what `register` or `evaluate` wrote among the scans."""
@@ -28,6 +30,8 @@ def entries_of(folder: Path) -> list[Path]:
     tops = {name.partition("/")[0] for name in written}
 
     def is_ours(path: Path) -> bool:
+        if path.name == DATA_SET and is_our_data_set(path):
+            return True
         if path.name not in tops and str(path.absolute()) not in exported:
             return False
         files = formats.files_under(path) if path.is_dir() else [path]
@@ -117,6 +121,12 @@ def is_output(folder: Path) -> bool:
     with suppress(OSError, ValueError, LookupError, TypeError):
         return "clinmorph" in json.loads((folder / "result.json").read_bytes())["versions"]
     return is_cohorts_output(folder) or any(Output(folder, kind).names for kind in ("result", "evaluation"))
+
+
+def is_our_data_set(root: Path) -> bool:
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        return bool(json.loads((root / DESCRIPTION).read_bytes())["GeneratedBy"][0]["Name"] == "clinmorph")
+    return False
 
 
 def is_cohorts_output(folder: Path) -> bool:
