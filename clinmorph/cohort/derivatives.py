@@ -25,7 +25,7 @@ class Derivatives:
 
     def check(self, plan: Plan) -> None:
         """Refuse what BIDS cannot name, and what would lose a file, before any scan is registered."""
-        bids.check_root(self.root)
+        bids.check_root(self.root, (job.case.image for job in self.jobs))
         for export in self._outdated:
             export.output.check_replacing()
         for job in self.jobs:

@@ -79,7 +79,7 @@ def _plot(name: str, volumes: dict[str, float], is_skewed: bool, outcomes: Mappi
             for (n, ml), is_outlier in zip(peers.items(), are_outliers, strict=True)
         ]
     marks = np.linspace(low, high, 11)[1::2]
-    rounded = (float(f"{ml:.{2 if is_skewed else 3}g}") for ml in (np.expm1(marks) if is_skewed else marks))
+    rounded = (float(f"{ml:.2g}") for ml in (np.expm1(marks) if is_skewed else marks))
     return Plot(name, {f"{ml:g}": place(ml) for ml in rounded}, rows)
 
 

@@ -8,7 +8,7 @@ import os
 import re
 import shutil
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -126,7 +126,7 @@ def has_data_set(root: Path) -> bool:
     return is_our_data_set(root / DATA_SET) or is_our_data_set(root)
 
 
-def check_root(root: Path) -> None:
+def check_root(root: Path, inputs: Iterable[Path]) -> None:
     """Refuse to write into a data set that is someone else's, such as the raw one."""
     if os.path.lexists(root / DESCRIPTION) and not is_our_data_set(root):
         raise InputError(
@@ -134,7 +134,8 @@ def check_root(root: Path) -> None:
             f"Choose another output, such as {root / 'derivatives' / 'clinmorph'}."
         )
     own = root / DATA_SET
-    if not is_our_data_set(own) and (os.path.lexists(own / DESCRIPTION) or any(own.glob("sub-*"))):
+    has_inputs = any(path.resolve().is_relative_to(own.resolve()) for path in inputs)
+    if not is_our_data_set(own) and (os.path.lexists(own / DESCRIPTION) or has_inputs):
         raise InputError(f"{own} holds a data set that clinmorph did not write. Choose another output.")
 
 

@@ -58,7 +58,7 @@ def check_saving(folder: Path, plan: Plan, inputs: dict[str, Input], bids: bool,
     layout, name = layout_of(plan, inputs), _bids_name(folder, inputs)
     Output(folder, "result", overwrite, files_read(plan, inputs.values())).check_replacing(layout["files"])
     if bids:
-        derivatives.check_root(folder)
+        derivatives.check_root(folder, files_read(plan, inputs.values()))
     export = derivatives.Export(folder, name.owner, folder, overwrite)
     export.output.check_replacing(derivatives.file_names(layout, name) if bids else ())
 

@@ -112,10 +112,10 @@ def test_new_weights_or_another_version_are_new_settings(monkeypatch):
 
     def settings(seed):
         write_tiny_bundle(Path(f"{seed}/bundle"), seed)
-        return check_settings(bundle=f"{seed}/bundle")[0]
+        return check_settings(bundles=[f"{seed}/bundle"])[0]
 
     first, second = settings(0), settings(1)
-    assert check_settings(bundle="./0/bundle")[0].digest == first.digest != second.digest
+    assert check_settings(bundles=["./0/bundle"])[0].digest == first.digest != second.digest
     monkeypatch.setattr("clinmorph.cohort.settings.__version__", "99")
     with pytest.raises(InputError, match="another version"):
         plan_of(second)
