@@ -26,6 +26,7 @@ CONTRACT = {
     ),
     "brain_mask.nii.gz",
     "regions.csv",
+    "viewers",
     "result.json",
     "report.html",
 }
@@ -73,7 +74,7 @@ def test_every_file_of_the_contract_is_written(case):
 
 
 def test_no_output_names_the_patient(case):
-    for file in case[2].glob("[!.]*"):
+    for file in case[2].rglob("[!.]*.*"):
         content = nib.openers.ImageOpener(file).read() if file.suffix == ".gz" else file.read_bytes()
         assert SECRET.encode() not in content, file.name
 
@@ -237,7 +238,7 @@ def test_a_failure_while_writing_keeps_the_earlier_result(case, tmp_path, monkey
         with pytest.raises(OSError, match="No space"):
             registration.save(folder)
     assert [path.name for path in tmp_path.iterdir()] == ["earlier"]
-    assert all(file.read_bytes() == (case[2] / file.name).read_bytes() for file in earlier.glob("[!.]*"))
+    assert all(file.read_bytes() == (case[2] / file.name).read_bytes() for file in earlier.glob("[!.]*.*"))
 
 
 @pytest.mark.parametrize("thing", ["ball", "clouds", "textured egg"])

@@ -28,7 +28,7 @@ def apply(tmp_path, run_cli, monkeypatch):
     write_field("out/to_atlas.nii.gz", shift.inverse(), ATLAS)
     for name, grid in (("atlas_in_scan", SCAN), ("scan_in_atlas", ATLAS)):
         write_image(f"out/{name}.nii.gz", np.zeros(grid.shape, np.uint8), grid)
-    (tmp_path / "out/result.json").write_text('{"format_version": 1}')
+    (tmp_path / "out/result.json").write_text('{"format_version": 1, "atlas": {"image": null}}')
 
     def run(source, output, *options, to="atlas"):
         status, _, error = run_cli("apply", "out", source, "-o", output, "--to", to, *options)
@@ -128,7 +128,7 @@ def test_a_grid_that_two_sequences_share_needs_from(apply, tmp_path):
         "affine_to_scan": homogeneous(np.eye(3), [3, 0, 0]).tolist(),
     }
     (tmp_path / "out/result.json").write_text(
-        json.dumps({"format_version": 1, "sequences": {"with1": sequence}})
+        json.dumps({"format_version": 1, "atlas": {"image": None}, "sequences": {"with1": sequence}})
     )
     write_image("t2.nii", RAMP + 3, SCAN)
     assert "--from scan or --from with1" in apply("t2.nii", "m.nii")[1]
