@@ -53,7 +53,8 @@ class Outcome:
     @classmethod
     def of_result(cls, result: dict[str, Any], was_skipped: bool) -> "Outcome":
         """From the content of a result.json."""
-        quality, measured = result["quality"], result | {"wmh_ml": (result["wmh"] or {}).get("volume_ml")}
+        quality = result["quality"]
+        measured: dict[str, Any] = result | {"wmh_ml": (result["wmh"] or {}).get("volume_ml")}
         return cls(
             quality["status"],
             tuple(quality["reasons"]),

@@ -37,8 +37,8 @@ class SavedResult:
         self._manifest = stored = read_result(self.folder)
         self._frames = Frames(self.folder)
         quality = {one.name: stored["quality"].get(one.name) for one in fields(Quality)}
-        lists = {name: tuple(quality[name] or ()) for name in ("reasons", "doubtful_regions")}
-        self.quality = Quality(**quality | lists)
+        quality |= {name: tuple(quality[name] or ()) for name in ("reasons", "doubtful_regions")}
+        self.quality = Quality(**quality)
         self.method: str = stored["method"]
         self.settings: dict[str, Any] = stored["settings"]
         self.warnings: list[str] = stored["warnings"]

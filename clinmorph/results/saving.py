@@ -191,7 +191,7 @@ def _step(result: Registration, name: str) -> float | None:
     sources = {"scan": result.scan, "atlas": result.atlas.image}
     sources |= {role: sequence.image for role, sequence in result.sequences.items()}
     source = sources.get(name.partition("_in_")[0])
-    return source and step_of(source.data)
+    return None if source is None else step_of(source.data)
 
 
 def _place(result: Registration, space: str) -> tuple[Grid, Any]:

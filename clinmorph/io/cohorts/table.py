@@ -21,6 +21,7 @@ _ALIASES = {
     **{f"with{end}": f"with1{end}" for end in ("", "_path", "_series_choice", "_volume_choice")},
     **{name.replace("with", "with_"): name for name in SEQUENCES},
 }
+_ID_COLUMNS = ("id", "participant_id", "subject_id", "subject", "patient_id")
 _PATH_WORD = re.compile(r"_?(path|file|file_?name|file_?path)$")
 
 
@@ -28,7 +29,7 @@ def table_cases(path: Path) -> list[Case]:
     table = read_table(path, ["image"], _ALIASES)
     file_columns = _file_columns(table)
     # Beside an id, a patient_id may be the hospital's, which must reach no output.
-    named_by = next((name for name in ("id", "subject", "patient_id") if name in table.columns), "")
+    named_by = next((name for name in _ID_COLUMNS if name in table.columns), "")
     has_repeats = named_by != "id" and len({row.get(named_by) for row in table.rows}) < len(table.rows)
     cases = []
     for line, row in zip(table.lines, table.rows, strict=True):
