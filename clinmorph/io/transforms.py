@@ -14,13 +14,13 @@ from clinmorph.geometry.kernels import grid_points, lift_matrix, lift_shape
 from clinmorph.io.atomic import whole_file
 from clinmorph.io.nifti import nifti_grid, nifti_image, save_nifti
 from clinmorph.runtime.input_warnings import warn_user
-from clinmorph.runtime.parallel import kernel
+from clinmorph.runtime.parallel import inline_kernel, kernel
 
 _RAS_TO_LPS = np.array([-1, -1, 1], np.float32)
 _DISPLACEMENT_INTENT = 1006
 # Each bit rounded away shrinks the file. Scaled integers would be smaller still, but they crash ITK.
 _STEPS_A_MM = 64
-_MOST_ERROR_MM = 0.0099
+_MOST_ERROR_STEPS = 0.0099 * _STEPS_A_MM
 
 
 def write_field(path: str | os.PathLike[str], mapping: Mapping, grid: Grid) -> None:
@@ -41,20 +41,26 @@ def write_field(path: str | os.PathLike[str], mapping: Mapping, grid: Grid) -> N
     save_nifti(path, image, level=3)  # it gains nothing on images
 
 
+@inline_kernel
+def _rounded(steps: float, other: float, third: float) -> float:
+    """To a whole step, or to a half step where whole ones would leave the vector too far off."""
+    error = abs(np.rint(steps) - steps)
+    is_far = error**2 + (np.rint(other) - other) ** 2 + (np.rint(third) - third) ** 2 > _MOST_ERROR_STEPS**2
+    # Parts that are all under this much off are near enough together.
+    is_refined = is_far & (error > _MOST_ERROR_STEPS / math.sqrt(3))
+    return float(np.rint(2 * steps) / 2 if is_refined else np.rint(steps))
+
+
 @kernel
 def _store_rounded(ends: np.ndarray, starts: np.ndarray, components: np.ndarray, first: int) -> None:
-    """Round to whole steps, and then to half steps the worst parts of a vector that has moved too far."""
-    ndim, exact, errors = len(components), np.zeros(3), np.zeros(3)
     for n in range(len(ends)):
-        for axis in range(ndim):
-            exact[axis] = (ends[n, axis] - starts[n, axis]) * _RAS_TO_LPS[axis] * _STEPS_A_MM
-            errors[axis] = np.rint(exact[axis]) - exact[axis]
-        while errors[0] ** 2 + errors[1] ** 2 + errors[2] ** 2 > (_MOST_ERROR_MM * _STEPS_A_MM) ** 2:
-            worst = 0 if abs(errors[0]) > abs(errors[1]) else 1
-            worst = 2 if abs(errors[2]) > abs(errors[worst]) else worst
-            errors[worst] -= math.copysign(0.5, errors[worst])
-        for axis in range(ndim):
-            components[axis, first + n] = np.rint(2 * (exact[axis] + errors[axis])) / (2 * _STEPS_A_MM)
+        x = (starts[n, 0] - ends[n, 0]) * _STEPS_A_MM
+        y = (starts[n, 1] - ends[n, 1]) * _STEPS_A_MM
+        z = (ends[n, 2] - starts[n, 2]) * _STEPS_A_MM
+        components[0, first + n] = _rounded(x, y, z) / _STEPS_A_MM
+        components[1, first + n] = _rounded(y, z, x) / _STEPS_A_MM
+        if len(components) == 3:
+            components[2, first + n] = _rounded(z, x, y) / _STEPS_A_MM
 
 
 def write_matrix(path: str | os.PathLike[str], mapping: Mapping) -> None:
