@@ -44,10 +44,14 @@ def write_field(path: str | os.PathLike[str], mapping: Mapping, grid: Grid) -> N
 @inline_kernel
 def _rounded(steps: float, other: float, third: float) -> float:
     """To a whole step, or to a half step where whole ones would leave the vector too far off."""
-    error = abs(np.rint(steps) - steps)
-    is_far = error**2 + (np.rint(other) - other) ** 2 + (np.rint(third) - third) ** 2 > _MOST_ERROR_STEPS**2
-    # Parts that are all under this much off are near enough together.
-    is_refined = is_far & (error > _MOST_ERROR_STEPS / math.sqrt(3))
+    error, second, last = (
+        abs(np.rint(steps) - steps),
+        abs(np.rint(other) - other),
+        abs(np.rint(third) - third),
+    )
+    larger, smaller = max(second, last), min(second, last)
+    larger = 0.5 - larger if larger > error else larger  # the worst part is refined first, and two suffice
+    is_refined = (error >= smaller) & (error**2 + larger**2 + smaller**2 > _MOST_ERROR_STEPS**2)
     return float(np.rint(2 * steps) / 2 if is_refined else np.rint(steps))
 
 
