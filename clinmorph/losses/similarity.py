@@ -107,7 +107,16 @@ def window_voxels(window_mm: float, spacing_mm: float) -> int:
     return max(3, 2 * math.floor(window_mm / spacing_mm / 2) + 1)
 
 
+def beyond_tf32(values: Tensor) -> Tensor:
+    """For a product or a convolution whose sums are then subtracted from each other, as in a variance.
+
+    A GPU may round their float32 factors to three digits (TF32). It never does so to float64.
+    """
+    return values.double() if values.device.type == "cuda" else values
+
+
 def _window_sums(values: Tensor, width: int, stride: int) -> Tensor:
+    dtype, values = values.dtype, beyond_tf32(values)
     # One banded matrix an axis: several times as fast as a convolution or a pooling on a CPU.
     for axis in range(2, values.ndim):
         shape = values.shape
@@ -117,7 +126,7 @@ def _window_sums(values: Tensor, width: int, stride: int) -> Tensor:
             values = values @ band.T
         else:
             values = (band @ values.flatten(axis + 1)).unflatten(-1, shape[axis + 1 :])
-    return values
+    return values.to(dtype)
 
 
 def _precise(values: Tensor) -> Tensor:

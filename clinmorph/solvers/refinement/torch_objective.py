@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from clinmorph.losses.similarity import beyond_tf32
 from clinmorph.solvers.refinement.kernels import (
     CORNERS,
     FOLDING_WEIGHT,
@@ -79,9 +80,10 @@ def _sparse_correlation(
 ) -> Tensor:
     warped = _sample(atlas[..., None], voxels @ placement.T)[..., 0]
     reach = [int(radius) for radius in radii]
-    box = scan.new_ones(1, 1, *(2 * radius + 1 for radius in reach))
     terms = torch.stack([torch.ones_like(scan), scan, warped, scan * scan, warped * warped, scan * warped])
-    sums = functional.conv3d((weights * terms)[:, None], box, padding=reach)[:, 0]
+    weighted = beyond_tf32(weights * terms)[:, None]
+    box = weighted.new_ones(1, 1, *(2 * radius + 1 for radius in reach))
+    sums = functional.conv3d(weighted, box, padding=reach)[:, 0].to(scan.dtype)
     f, m, ff, mm, fm = sums[1:] / sums[0].clamp_min(1e-3)
     variances = ((ff - f * f).clamp_min(0) + VARIANCE_FLOOR) * ((mm - m * m).clamp_min(0) + VARIANCE_FLOOR)
     return (shares * (fm - f * m).square() / variances).sum()
