@@ -72,6 +72,14 @@ def test_a_cohort_without_labels_is_refused(tmp_path, run_cli, rng):
     assert (status, "no labels" in error, (tmp_path / "atlas").exists()) == (2, True, False)
 
 
+def test_an_unoriented_template_gets_no_advice_of_a_missing_flag(tmp_path, run_cli, rng):
+    nib.save(nib.Nifti1Image(rng.random((4, 4, 4)), None), tmp_path / "bare.nii")
+    (tmp_path / "cohort.csv").write_text("id,image,labels\na,a.nii,a_labels.nii\nb,b.nii,b_labels.nii\n")
+    words = "build", tmp_path / "cohort.csv", "-o", tmp_path / "atlas", "--template", tmp_path / "bare.nii"
+    status, _, error = run_cli("atlas", *words)
+    assert status == 2 and "whose header places it" in error and "--orientation" not in error
+
+
 @pytest.mark.parametrize("damage", ["cut short", "a byte changed", "no image", "too few voxels"])
 def test_damaged_probabilities_are_refused(tmp_path, damage):
     folder = shutil.copytree(SHIPPED_FOLDER, tmp_path / "atlas")
