@@ -1,13 +1,11 @@
-"""Zip files: a scan's export, which is read in place, and a bundle, which is unpacked."""
+"""Zip files that are within limits, and a scan's export, which is read in place."""
 
 import os
-import shutil
-import stat
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 from clinmorph.errors import InputError
 from clinmorph.io import formats
@@ -52,38 +50,6 @@ def open_zip(
             yield archive
     except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, UnicodeDecodeError) as error:
         raise InputError(f"{name} is cut short or damaged: it is not a whole, readable zip file.") from error
-
-
-def unpack(
-    path: Path, into: Path, *, max_bytes: int, max_files: int, name: object = None, advice: str = ""
-) -> list[PurePosixPath]:
-    """Write the archive's plain files below `into`, and list them. For the arguments, see `open_zip`.
-
-    It is for bundles. Scans are read in place, so that no run can leave a patient's files behind.
-    """
-    name = name or path
-    with open_zip(path, max_bytes=max_bytes, max_files=max_files, name=name, advice=advice) as archive:
-        places = {entry: _safe_place(entry, name) for entry in archive.infolist()}
-        files = {e: place for e, place in places.items() if not e.is_dir() and "__MACOSX" not in place.parts}
-        try:
-            for entry, place in files.items():
-                (into / place).parent.mkdir(parents=True, exist_ok=True)
-                with archive.open(entry) as packed, (into / place).open("xb") as plain:
-                    shutil.copyfileobj(packed, plain)
-        except (FileExistsError, NotADirectoryError) as error:
-            raise InputError(f"{name} holds two files of one name.") from error
-    return list(files.values())
-
-
-def _safe_place(entry: zipfile.ZipInfo, name: object) -> PurePosixPath:
-    place = PurePosixPath(entry.filename)
-    if place.is_absolute() or not place.parts or ".." in place.parts or set(entry.filename) & set("\\:"):
-        raise InputError(f"{name} holds {entry.filename!r}, which would land outside its folder.")
-    if stat.S_IFMT(entry.external_attr >> 16) not in (0, stat.S_IFREG, stat.S_IFDIR):
-        raise InputError(
-            f"{name} holds {entry.filename!r}, a link or a device. Only plain files are unpacked."
-        )
-    return place
 
 
 @contextmanager

@@ -16,8 +16,8 @@ from clinmorph.zoo import catalogue
 from clinmorph.zoo.archive import unpack
 from clinmorph.zoo.fetching import Progress, fetch, shown_url
 from clinmorph.zoo.hub import fetch_repository
-from clinmorph.zoo.loading import load_network
-from clinmorph.zoo.metadata import input_shape_of
+from clinmorph.zoo.model import Model
+from clinmorph.zoo.models import MODELS
 from clinmorph.zoo.onnx_files import write_onnx
 from clinmorph.zoo.verification import verify_bundle
 from clinmorph.zoo.weights import file_sha256
@@ -124,9 +124,9 @@ def _fetch_bundle(
 
 def _add_onnx(folder: Path) -> None:
     """A repository's hash covers its weights alone, so its ONNX file is made here and not fetched."""
-    network, metadata, _ = load_network(folder)
-    if metadata["clinmorph"]["model"] == "tissue" and not (folder / catalogue.ONNX).exists():
-        write_onnx(folder, network, input_shape_of(metadata))
+    model = Model.load(folder)
+    if MODELS[model.kind].has_onnx and not (folder / catalogue.ONNX).exists():
+        write_onnx(folder, model.network, model.input_shape)
 
 
 def _check_hash(shown: str, digest: str, expected: str | None) -> None:

@@ -7,8 +7,8 @@ import io
 import json
 from collections.abc import Mapping
 from functools import lru_cache
-from importlib import import_module
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
 from clinmorph.errors import InputError
@@ -60,16 +60,15 @@ def build_network(model: str, definition: Any, source: object) -> nn.Module:
                 f"{source} sets the network's {name} to {value!r}. Only plain values are accepted: "
                 "no expression, reference or component."
             )
-    module, name = allowed.rsplit(".", 1)
-    network_class = getattr(import_module(module), name)
     import torch
 
+    network_class = resolve_name(allowed)
     try:
         # Initial weights are random, and drawing them must not disturb the caller's seeded stream.
         with torch.random.fork_rng(devices=[]):
             network: nn.Module = network_class(**arguments)
     except (TypeError, ValueError, RuntimeError, ArithmeticError, LookupError) as error:
-        raise InputError(f"{source} does not describe a {name} network: {error}") from error
+        raise InputError(f"{source} does not describe a {network_class.__name__} network: {error}") from error
     return network
 
 

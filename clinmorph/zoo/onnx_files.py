@@ -34,8 +34,7 @@ def write_onnx(folder: Path, network: nn.Module, input_shape: Sequence[int]) -> 
     from clinmorph.networks.slices import WithProbabilities
 
     exported, free = io.BytesIO(), {0: "batch", 2: "height", 3: "width"}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the tracing exporter is deprecated, but needs no ONNX Script
+    with warnings.catch_warnings(action="ignore"):  # the tracer is deprecated, but needs no ONNX Script
         torch.onnx.export(
             WithProbabilities(network).eval(),
             (torch.zeros(1, *input_shape),),

@@ -34,12 +34,12 @@ def write_bundle(
     card: Card,
     arguments: Mapping[str, Any] | None = None,
     settings: Mapping[str, Any] | None = None,
-    name: str | None = None,
-    version: str | None = None,
-    changelog: Mapping[str, str] | None = None,
     overwrite: bool = False,
 ) -> Path:
     """Write a bundle whole or not at all. Other files in `folder`, such as checkpoints, stay.
+
+    It is named after the folder. Its changelog goes on from that of the bundle in `folder`, and from that of
+    the shipped bundle of its name.
 
     Args:
         model: the kind of model: a key of `MODELS`.
@@ -48,10 +48,6 @@ def write_bundle(
         arguments: the network's constructor arguments. The default is its `arguments` attribute, or
             else its attributes of the same names.
         settings: plain values that inference needs, kept as `metadata["clinmorph"]["settings"]`.
-        name: the default is the folder's.
-        version: the default is the card's, or else that of the recipe's card, or else 0.1.0.
-        changelog: version to description, added to the card's. `version` is added if it is missing, and so
-            are the earlier versions of the bundle in `folder` and of the shipped bundle of this name.
         overwrite: replace a file in the way that clinmorph did not write, or that was changed since.
     """
     import torch
@@ -70,10 +66,9 @@ def write_bundle(
     with torch.no_grad():
         output_shape = rebuilt(torch.zeros(1, *input_shape)).shape[1:]
 
-    name = name or catalogue.as_bundle_name(folder.resolve().name)
-    version = version or card.version or recipe.get("card", {}).get("version") or "0.1.0"
+    name, version = catalogue.as_bundle_name(folder.resolve().name), card.version or "0.1.0"
     earlier = earlier_versions([catalogue.SHIPPED_FOLDER / name, folder], model, version)
-    changes = {version: card.summary, **earlier, **card.changelog, **(changelog or {})}
+    changes = {version: card.summary, **earlier, **card.changelog}
 
     with Output(folder, "bundle", overwrite).replacing(catalogue.METADATA) as partial:
         (partial / "models").mkdir()

@@ -175,16 +175,16 @@ def test_verify_names_the_damage(bundle, run_cli, damage, message):
 
 
 def test_a_card_s_version_is_the_bundle_s_and_earlier_ones_stay_in_its_changelog(bundle, monkeypatch):
-    def write(folder, card, recipe):
-        write_bundle(folder, network, model="flowreg_o", input_shape=(2, 16, 16), recipe=recipe, card=card)
+    def write(folder, card):
+        write_bundle(folder, network, model="flowreg_o", input_shape=(2, 16, 16), recipe={}, card=card)
         metadata = read_metadata(folder)
         return metadata["version"], list(metadata["changelog"].items())
 
     network, first = load_network(bundle)[0], ("0.1.0", "A test bundle with random weights.")
-    assert write(bundle, Card("Second.", version="0.9.0"), {}) == ("0.9.0", [("0.9.0", "Second."), first])
+    assert write(bundle, Card("Second.", version="0.9.0")) == ("0.9.0", [("0.9.0", "Second."), first])
     # A recipe that is run again elsewhere goes on from the shipped bundle of its name.
     monkeypatch.setattr(catalogue, "SHIPPED_FOLDER", bundle.parent)
-    third = write(bundle.parent / "runs/tiny", Card("Third."), {"card": {"version": "0.10.0"}})
+    third = write(bundle.parent / "runs/tiny", Card("Third.", version="0.10.0"))
     assert third == ("0.10.0", [("0.10.0", "Third."), ("0.9.0", "Second."), first])
     with pytest.raises(InputError, match="three numbers"):
         Card("Fourth.", version="2")

@@ -14,7 +14,10 @@ from onnx import helper
 
 from clinmorph import InputError
 from clinmorph.networks.tissue import TissueNet
+from clinmorph.networks.wmh import WmhNet
 from clinmorph.zoo import Card, Model, catalogue, load_network, write_bundle
+from clinmorph.zoo.archive import pack
+from clinmorph.zoo.download import download_bundle
 from clinmorph.zoo.onnx_files import refuse_outside_parts
 from clinmorph.zoo.verification import verify_bundle
 from tests.zoo_fixtures import write_tiny_bundle
@@ -143,3 +146,14 @@ def test_the_shipped_file_is_plain_and_runs_without_pytorch_or_telemetry():
         b"False",
         b"1",
     ]
+
+
+def test_a_download_that_lacks_the_file_gets_one(tmp_path):
+    folder = tmp_path / "spots"
+    write_bundle(
+        folder, WmhNet((4, 4, 4, 4)), model="wmh", input_shape=(9, 16, 16), recipe={}, card=Card(".")
+    )
+    (folder / catalogue.ONNX).unlink()
+    pack(folder, tmp_path / "spots.zip", "spots")
+    installed = download_bundle(str(tmp_path / "spots.zip"), into=tmp_path / "cache", max_mb=10).folder
+    assert (installed / catalogue.ONNX).is_file() and verify_bundle(installed) == []
