@@ -14,7 +14,6 @@ _NOD_DEGREES = 12.0
 
 def make_demo_scan(atlas: Atlas, seed: int = 0) -> tuple[Scan, np.ndarray]:
     """The atlas bent, nodded, shrunk and cut into 22 noisy slices 6.5 mm apart, with its labels."""
-    assert atlas.labels is not None
     rng = np.random.default_rng(seed)
     coarse = atlas.grid.with_spacing(4.0)
     vectors_mm = smooth(rng.standard_normal((*coarse.shape, 3)), coarse, 14.0)

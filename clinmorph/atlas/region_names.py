@@ -120,9 +120,8 @@ def _fsl_pairs(path: Path) -> list[tuple[int, str]]:
     """A probabilistic atlas's index counts volumes from 0, and its label image holds the index plus 1."""
     try:
         root = ElementTree.parse(path).getroot()
-        offset = (
-            root.findtext("header/type", "").strip().lower().startswith("probab")
-        )  # FSL spells it two ways
+        # FSL spells it two ways.
+        offset = root.findtext("header/type", "").strip().lower().startswith("probab")
         labels = root.iterfind("data/label")
         return [(int(label.attrib["index"]) + offset, (label.text or "").strip()) for label in labels]
     except (OSError, ElementTree.ParseError, LookupError, ValueError) as error:

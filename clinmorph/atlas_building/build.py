@@ -14,12 +14,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from clinmorph.atlas.labels import (
-    OUTER_FLUID_IDS,
-    TISSUES,
-    merge_white_matter,
-    tissue_classes,
-)
+from clinmorph.atlas.labels import OUTER_FLUID_IDS, TISSUES, merge_white_matter, tissue_classes
 from clinmorph.atlas.model import Atlas
 from clinmorph.atlas_building.names import label_names
 from clinmorph.errors import InputError

@@ -14,9 +14,9 @@ import clinmorph
 from clinmorph.atlas import load_atlas
 from clinmorph.atlas.labels import CORPUS_CALLOSUM_ID, LOBAR_WHITE_MATTER_IDS, TISSUE_IDS
 from clinmorph.atlas.lobes import CORTEX_OF_LOBE, FIRST_CORTEX_ID, IMAGE
+from clinmorph.atlas_building.build import training_cases
 from clinmorph.geometry import resample_labels
 from clinmorph.io import write_image
-from clinmorph.io.cohorts import read_cohort
 
 
 def lobes_of(cohort: Path, count: int) -> np.ndarray:
@@ -24,7 +24,7 @@ def lobes_of(cohort: Path, count: int) -> np.ndarray:
     is_white = np.isin(atlas.labels, TISSUE_IDS["white matter"])
     ids = np.array(LOBAR_WHITE_MATTER_IDS, np.uint8)
     votes = np.zeros((np.count_nonzero(is_white), len(ids)), np.int32)
-    for case in [case for case in read_cohort(cohort) if case.fields.get("split") != "val"][:count]:
+    for case in training_cases(cohort)[:count]:
         result = clinmorph.register(case.image)
         labels = case.read_labels(result.scan)
         assert labels is not None

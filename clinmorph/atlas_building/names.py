@@ -2,31 +2,15 @@
 
 from collections.abc import Iterable
 
-_MIDLINE = {
-    4: "third ventricle",
-    11: "fourth ventricle",
-    35: "brain stem",
+from clinmorph.atlas.structures import BRAIN_STRUCTURES
+
+_VERMIS = {
     71: "cerebellar vermis, lobules I-V",
     72: "cerebellar vermis, lobules VI-VII",
     73: "cerebellar vermis, lobules VIII-X",
 }
-# (right, left)
-_PAIRED = {
-    (23, 30): "accumbens area",
-    (31, 32): "amygdala",
-    (36, 37): "caudate",
-    (38, 39): "cerebellar cortex",
-    (40, 41): "cerebellar white matter",
-    (44, 45): "cerebral white matter",
-    (47, 48): "hippocampus",
-    (49, 50): "inferior lateral ventricle",
-    (51, 52): "lateral ventricle",
-    (55, 56): "pallidum",
-    (57, 58): "putamen",
-    (59, 60): "thalamus",
-    (61, 62): "ventral diencephalon",
-    (76, 75): "basal forebrain",
-}
+# (right, left), where no scored structure has the name
+_PAIRED = {(23, 30): "accumbens area", (44, 45): "cerebral white matter", (76, 75): "basal forebrain"}
 # The right parcel's id. The left one's is one more.
 _CORTEX = {
     100: "anterior cingulate gyrus",
@@ -83,7 +67,7 @@ _CORTEX = {
 
 def label_names(ids: Iterable[int]) -> dict[int, str]:
     """The name of each id but 0."""
-    names = dict(_MIDLINE)
+    names = {own[0]: name for name, own in BRAIN_STRUCTURES.items() if len(own) == 1} | _VERMIS
     pairs = _PAIRED | {(right, right + 1): name for right, name in _CORTEX.items()}
     for (right, left), name in pairs.items():
         names[right], names[left] = f"right {name}", f"left {name}"

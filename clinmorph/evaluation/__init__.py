@@ -1,1 +1,1 @@
-"""Internal. The measures, statistics and figures behind `clinmorph evaluate`."""
+"""The measures, statistics and figures behind `clinmorph evaluate`."""

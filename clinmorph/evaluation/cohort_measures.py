@@ -1,7 +1,7 @@
 """Measure every method on every scan, holding one scan's images at a time."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -15,6 +15,7 @@ from clinmorph.evaluation.sources import Source, Sources, some
 from clinmorph.evaluation.truth import Truth, read_truth
 from clinmorph.io.cohorts import Case
 from clinmorph.results.folder import read_result
+from clinmorph.runtime.progress import Progress
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Evaluation:
         self.notes = self._check_pairing()
         self._warned_ids: dict[str, dict[str, None]] = {}
 
-    def run(self, progress: Callable[[str, float], None]) -> None:
+    def run(self, progress: Progress) -> None:
         for place, name in enumerate(self.ids):
             progress("measuring", place / len(self.ids))
             truths: dict[bool, Truth] = {}
@@ -84,9 +85,7 @@ class Evaluation:
         result, truth = self.load(method, name, truths)
         measured = measure_scan(result, truth)
         self.averages[method].add(measured.maps, result.confidence, measured.in_view)
-        self.structures += [
-            structure for structure in measured.structures if structure not in self.structures
-        ]
+        self.structures = list(dict.fromkeys([*self.structures, *measured.structures]))
         if truth:
             self.truth_kinds |= {*truth.masks, *(["labels"] if truth.labels is not None else [])}
         values = {column: value for column, value in measured.values.items() if math.isfinite(value)}

@@ -5,7 +5,7 @@ import json
 import math
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
 from clinmorph._version import __version__
@@ -22,7 +22,7 @@ from clinmorph.io.ownership import Output
 from clinmorph.io.tables import write_table
 from clinmorph.pictures.pages import write_page
 from clinmorph.results.folder import is_result
-from clinmorph.runtime.progress import no_progress
+from clinmorph.runtime.progress import Progress, no_progress
 
 _TEMPLATE = Path(__file__).parent / "templates" / "evaluation.html"
 FORMAT_VERSION = 2
@@ -36,7 +36,7 @@ def evaluate(
     truth: Path | None = None,
     names: Sequence[str] = (),
     atlas: Path | None = None,
-    progress: Callable[[str, float], None] = no_progress,
+    progress: Progress = no_progress,
     overwrite: bool = False,
 ) -> tuple[Evaluation, str]:
     """Write `output`, whole or not at all. Returns the evaluation and its summary in Markdown."""

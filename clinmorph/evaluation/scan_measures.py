@@ -139,15 +139,15 @@ def _similarity(image: np.ndarray, confidence: np.ndarray, atlas: Target) -> dic
 def _deformation(result: Registered, in_view: np.ndarray) -> dict[str, float]:
     """Only the directions that were stated are judged, and the worse one's folding counts."""
     atlas, to_scan, to_atlas = result.atlas, result.transforms.to_scan, result.transforms.to_atlas
-    region = in_view if not isinstance(atlas, Atlas) else in_view & atlas.brain
+    mapping = result.transforms.mapping
+    region = in_view & atlas.brain if isinstance(atlas, Atlas) else in_view
     found, values = [], {}
     if to_atlas is not None:
         found.append(folding_and_spread(to_atlas, atlas.grid, region))
     if to_scan is not None:
         fine = result.scan_grid.with_spacing(atlas.grid.spacing_mm.min())
         found.append(folding_and_spread(to_scan, fine, _warp(region, atlas.grid, fine, to_scan)))
-    if (to_atlas is not None and to_scan is not None) or result.transforms.mapping.is_affine:
-        mapping = result.transforms.mapping
+    if (to_atlas is not None and to_scan is not None) or mapping.is_affine:
         values["inverse_error_mm"] = inverse_error_mm(mapping.inverse(), mapping, atlas.grid, region)
     folded, spreads = zip(*found, strict=True)
     return {"folded_fraction": float(np.fmax.reduce(folded)), "log_jacobian_sd": spreads[0], **values}

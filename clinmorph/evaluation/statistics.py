@@ -23,6 +23,7 @@ def describe(values: Sequence[float]) -> dict[str, float]:
 def compare(differences: Sequence[float], larger_is_better: bool) -> dict[str, float]:
     """Two-sided tests of paired differences, and the share of pairs that are strictly better."""
     change = np.asarray(differences, np.float64)
+    is_better = change > 0 if larger_is_better else change < 0
     t_p = wilcoxon_p = np.nan
     if len(change) > 1:
         if np.ptp(change) > 1e-9 * np.abs(change).max():
@@ -32,9 +33,7 @@ def compare(differences: Sequence[float], larger_is_better: bool) -> dict[str, f
         "pairs": len(change),
         "mean_difference": float(change.mean()) if len(change) else np.nan,
         **_interval(change),
-        "share_improved": float((change > 0 if larger_is_better else change < 0).mean())
-        if len(change)
-        else np.nan,
+        "share_improved": float(is_better.mean()) if len(change) else np.nan,
         "t_test_p": t_p,
         "wilcoxon_p": wilcoxon_p,
     }

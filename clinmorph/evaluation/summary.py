@@ -98,6 +98,7 @@ def mean_image_differences(evaluation: Evaluation) -> dict[str, float]:
 def left_out(evaluation: Evaluation) -> dict[str, list[str]]:
     """The titles of the measures that no scan has, by reason."""
     found, reasons = measures_found(evaluation), dict[str, list[str]]()
+    has_atlas = any(isinstance(atlas, Atlas) for atlas in evaluation.atlases.values())
     for measure in (measure for measure in MEASURES if measure not in found):
         lacking = [need for need in measure.needs if not evaluation.truth_kinds & set(need.split(" or "))]
         if measure.needs and not evaluation.cases:
@@ -110,9 +111,7 @@ def left_out(evaluation: Evaluation) -> dict[str, list[str]]:
             reason = "no result of a FLAIR has a true mask with a lesion"
         elif measure.column == "inverse_error_mm":
             reason = "only one direction of the transforms was given"
-        elif "brain" in measure.column and all(
-            not isinstance(atlas, Atlas) for atlas in evaluation.atlases.values()
-        ):
+        elif "brain" in measure.column and not has_atlas:
             reason = "the target has no brain mask"
         else:
             reason = "the masks are empty, or lie outside the atlas"

@@ -19,6 +19,7 @@ from clinmorph.errors import InputError
 from clinmorph.io import formats
 from clinmorph.io.members import File, Member, nameless_file
 from clinmorph.io.raw import (
+    LPS_TO_RAS,
     SIDES_UNKNOWN,
     RawImage,
     Volume,
@@ -27,9 +28,9 @@ from clinmorph.io.raw import (
     make_grid,
     pick_volumes,
     to_grey,
+    to_real,
 )
 
-_LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _MM_A_UNIT = {"m": 1000.0, "cm": 10.0, "mm": 1.0, "um": 0.001, "micron": 0.001, "microns": 0.001}
 _NRRD_SIDES = re.compile(r"^space: *(left|right|LPS|RAS|LAS)", re.IGNORECASE | re.MULTILINE)
 _METAIMAGE_SIDES = re.compile(r"^(TransformMatrix|Orientation|Rotation) *=", re.MULTILINE)
@@ -99,16 +100,13 @@ def _read(name: str, suffix: str, files: list[Path], volume: Volume) -> Iterator
     except (RuntimeError, zlib.error, EOFError) as error:
         raise damaged(name) from error
 
-    ndim, warnings = image.GetDimension(), []
+    ndim, warnings = image.GetDimension(), list[str]()
     data = sitk.GetArrayFromImage(image).reshape(*image.GetSize()[::-1], -1)
     data = np.moveaxis(data.T, 0, -1)
     if ndim == 2 and channels in (3, 4):
         data = to_grey(data)[..., None]
-    if data.dtype.kind == "c":
-        data = np.abs(data)
-        warnings.append("The voxels are complex numbers. Their magnitude was used.")
     spatial_shape = (*data.shape[:ndim], 1)[:3]
-    data = data.reshape(*spatial_shape, -1)
+    data = to_real(data, warnings).reshape(*spatial_shape, -1)
     indices = pick_volumes(name, data.shape, volume)
 
     axes = min(ndim, 3)
@@ -116,7 +114,7 @@ def _read(name: str, suffix: str, files: list[Path], volume: Volume) -> Iterator
     affine[:axes, :axes] = (np.reshape(image.GetDirection(), (ndim, ndim)) * image.GetSpacing())[:axes, :axes]
     affine[:axes, 3] = image.GetOrigin()[:axes]
     affine[:3] *= _mm_a_unit(name, text)
-    affine = _LPS_TO_RAS @ affine
+    affine = LPS_TO_RAS @ affine
     grid = make_grid(name, spatial_shape, affine)
     if grid.ndim == 3 and not (_NRRD_SIDES if is_nrrd else _METAIMAGE_SIDES).search(text):
         warnings.append(f"The header has no anatomical orientation. {SIDES_UNKNOWN}.")

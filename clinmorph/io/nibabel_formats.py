@@ -33,6 +33,7 @@ from clinmorph.io.raw import (
     make_grid,
     pick_volumes,
     to_grey,
+    to_real,
 )
 
 _DAMAGE: Any = (EOFError, OSError, zlib.error, isal_zlib.error)
@@ -219,7 +220,4 @@ def _skip(file: Any, count: int) -> None:
 def _as_numbers(data: np.ndarray, warnings: list[str]) -> np.ndarray:
     if data.dtype.names:
         return to_grey(structured_to_unstructured(data))
-    if data.dtype.kind == "c":
-        warnings.append("The voxels are complex numbers. Their magnitude was used.")
-        return np.abs(data)
-    return data.astype(data.dtype.newbyteorder("="), copy=False)
+    return to_real(data.astype(data.dtype.newbyteorder("="), copy=False), warnings)

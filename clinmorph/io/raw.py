@@ -16,6 +16,7 @@ SIDES_UNKNOWN = "Left and right cannot be known, and may be swapped in the resul
 
 Volume = int | Literal["all"] | None  # None asks for the only one
 
+LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _LUMINANCE = np.array([0.299, 0.587, 0.114], np.float32)
 
 
@@ -121,6 +122,13 @@ def to_grey(rgb: np.ndarray) -> np.ndarray:
     if (rgb[..., 0] == rgb[..., 1]).all() and (rgb[..., 0] == rgb[..., 2]).all():
         return rgb[..., 0]
     return rgb[..., :3].astype(np.float32) @ _LUMINANCE
+
+
+def to_real(data: np.ndarray, warnings: list[str]) -> np.ndarray:
+    if data.dtype.kind != "c":
+        return data
+    warnings.append("The voxels are complex numbers. Their magnitude was used.")
+    return np.abs(data)
 
 
 def damaged(name: str) -> InputError:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from importlib import import_module
+from pkgutil import resolve_name
 
 from clinmorph.atlas import Target
 from clinmorph.geometry import Mapping, Scan
@@ -30,8 +30,7 @@ class Method:
     is_guided: bool = False
 
     def load(self) -> MethodFunction:
-        module, name = self.function.split(":")
-        function: MethodFunction = getattr(import_module(f"clinmorph.methods.{module}"), name)
+        function: MethodFunction = resolve_name(f"clinmorph.methods.{self.function}")
         return function
 
 

@@ -14,9 +14,8 @@ from clinmorph.io.dicom.repeats import split_volumes
 from clinmorph.io.dicom.series import choose_series
 from clinmorph.io.dicom.spacing import lay_out, on_grid
 from clinmorph.io.members import File
-from clinmorph.io.raw import RawImage, Volume, check_size, damaged, make_grid, pick_volumes
+from clinmorph.io.raw import LPS_TO_RAS, RawImage, Volume, check_size, damaged, make_grid, pick_volumes
 
-_LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _BACKGROUND_PERCENTILE = 5
 
 
@@ -83,7 +82,7 @@ def _assemble(name: str, frames: list[Frame], notes: list[str], as_labels: bool)
     thicknesses_mm = [frame.thickness_mm for frame in frames if frame.thickness_mm and frame.thickness_mm > 0]
     thickness_mm = float(np.median(thicknesses_mm)) if thicknesses_mm else None
     notes += filter(None, [layout.warning])
-    grid = make_grid(name, shape, _LPS_TO_RAS @ layout.to_lps)
+    grid = make_grid(name, shape, LPS_TO_RAS @ layout.to_lps)
     return RawImage(data, grid, notes, None, thickness_mm, weights, dicom=frames[0].origin)
 
 

@@ -87,11 +87,11 @@ def atlas_like(
     return np.moveaxis(table[levels[..., slices]] * fixed.window[..., slices], -1, 0)
 
 
-def padded(slices: np.ndarray, shape: Sequence[int], fill: float = 0) -> np.ndarray:
+def padded(slices: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     """Slices (..., X, Y) in the middle of larger ones."""
     extra = np.subtract(shape, slices.shape[-2:])
     widths = [(0, 0)] * (slices.ndim - 2) + [(n // 2, n - n // 2) for n in extra]
-    return np.pad(slices, widths, constant_values=fill) if extra.any() else slices
+    return np.pad(slices, widths) if extra.any() else slices
 
 
 def affine_in_world(parameters: np.ndarray, grid: Grid) -> np.ndarray:

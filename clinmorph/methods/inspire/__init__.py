@@ -1,1 +1,1 @@
-"""INSPIRE (Öfverstedt, Lindblad and Sladoje): symmetric B-splines under alpha-AMD. Internal."""
+"""INSPIRE (Öfverstedt, Lindblad and Sladoje): symmetric B-splines under alpha-AMD."""

@@ -1,1 +1,1 @@
-"""Patch-based discrete registration (Dalca et al. 2016). Internal."""
+"""Patch-based discrete registration (Dalca et al. 2016)."""
