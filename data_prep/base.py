@@ -1,4 +1,4 @@
-"""What our dictionary transforms share: seeding, and the way back to an earlier grid. Internal."""
+"""What our dictionary transforms share: seeding, and the way back to an earlier grid."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any

@@ -1,4 +1,4 @@
-"""Between MONAI's MetaTensor and the library's values. Internal."""
+"""Between MONAI's MetaTensor and the library's values."""
 
 import numpy as np
 import torch

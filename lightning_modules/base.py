@@ -96,13 +96,9 @@ class BundleModule(LightningModule):
     def set_constants(self, **values: np.ndarray | Tensor) -> None:
         """Attributes that follow the module to its device. DDP would send buffers out at every step."""
         for name, value in values.items():
-            setattr(
-                self,
-                name,
-                value
-                if isinstance(value, Tensor)
-                else torch.from_numpy(np.array(value, np.float32, order="C")),
-            )
+            if not isinstance(value, Tensor):
+                value = torch.from_numpy(np.array(value, np.float32, order="C"))
+            setattr(self, name, value)
         self._constants += values
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
@@ -146,8 +142,7 @@ class BundleModule(LightningModule):
             )
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
-        place = batch_index * self.trainer.world_size + self.global_rank
-        self._measured[int(batch["index"][0]) if "index" in batch else place] = self.named_measures(batch)
+        self._measured[int(batch["index"][0])] = self.named_measures(batch)
 
     def on_validation_epoch_end(self) -> None:
         # Gathered by sample: Lightning's sampler repeats some to even out the devices, and a device may

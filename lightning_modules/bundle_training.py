@@ -1,6 +1,5 @@
 """The trainer that a bundle's `configs/train.json` names: `clinmorph train` on the bundle's recipe."""
 
-import csv
 import json
 import os
 from collections.abc import Iterator, Sequence
@@ -18,6 +17,7 @@ from torch import nn
 from clinmorph.errors import InputError
 from clinmorph.io.cohorts import read_cohort
 from clinmorph.io.cohorts.case import COMPANIONS
+from clinmorph.io.tables import write_table
 from clinmorph.zoo import find_bundle, load_network, read_metadata
 from clinmorph.zoo.catalogue import METADATA
 from clinmorph.zoo.writing import network_definition
@@ -143,8 +143,6 @@ class BundleTrainer:
             for item in self.dataset.data
         ]
         with TemporaryDirectory() as scratch:
-            with Path(scratch, "dataset.csv").open("w", encoding="utf-8", newline="") as file:
-                table = csv.DictWriter(file, sorted({"image"}.union(*rows)))
-                table.writeheader()
-                table.writerows(rows)
-            yield file.name
+            table = os.path.join(scratch, "dataset.csv")
+            write_table(table, sorted({"image"}.union(*rows)), rows)
+            yield table

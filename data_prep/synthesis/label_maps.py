@@ -1,4 +1,4 @@
-"""Heads from whole-head label maps with no image: FreeSurfer's ids, and SynthSeg's from 500. Internal."""
+"""Heads from whole-head label maps with no image: FreeSurfer's ids, and SynthSeg's from 500."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Random fields, quick enough for every training step. Internal."""
+"""Random fields, quick enough for every training step."""
 
 from functools import cache
 

@@ -1,4 +1,4 @@
-"""A list of transforms from a recipe: built, checked and run. Internal.
+"""A list of transforms from a recipe: built, checked and run.
 
 A step is a mapping such as `{_target_: RandTumourd, keys: image, prob: 0.3}`.
 """

@@ -1,4 +1,4 @@
-"""The transforms of a recipe that lists none, from its cohorts' `slices` and `synthesise`. Internal."""
+"""The transforms of a recipe that lists none, from its cohorts' `slices` and `synthesise`."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""A cohort's scans as data items, and the cache that holds them after the slow transforms. Internal.
+"""A cohort's scans as data items, and the cache that holds them after the slow transforms.
 
 An item has `image` and `to_atlas`, the affine step's matrix. It may have `labels`, in Neuromorphometrics ids,
 and `image_weights`.
@@ -174,7 +174,6 @@ def _weights(case: Case, scan: Scan) -> np.ndarray | None:
 def _check_labels(case: Case, labels: np.ndarray, grid: Grid, to_atlas: np.ndarray) -> None:
     """Refuse labels of another protocol or another scan: they would teach wrong anatomy in silence."""
     atlas, coarse = load_atlas(), network_grid(3.0)
-    assert atlas.labels is not None
     ours = _classes(resample_labels(atlas.labels, atlas.grid, coarse))
     theirs = _classes(resample_labels(labels, grid, coarse, Mapping.from_affine(to_atlas).inverse()))
     overlaps = [

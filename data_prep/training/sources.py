@@ -1,4 +1,4 @@
-"""The public data sets in a recipe, where `data:ixi` stands for that set's folder. Internal."""
+"""The public data sets in a recipe, where `data:ixi` stands for that set's folder."""
 
 import csv
 from collections.abc import Iterable

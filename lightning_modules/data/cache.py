@@ -1,4 +1,4 @@
-"""The cache of prepared samples, and its filling on every core. Internal."""
+"""The cache of prepared samples, and its filling on every core."""
 
 import hashlib
 import json

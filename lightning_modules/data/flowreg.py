@@ -105,7 +105,7 @@ class RigidVolumes(CohortDataModule):
             "confidence": LEVELS.take(volumes["confidence"]),
             "classes": volumes["classes"].copy(),
             "pose": np.array(poses, np.float32),
-            "target": (mirror @ sample.get("target", np.eye(4)) @ mirror).astype(np.float32),
+            "target": (mirror @ sample["target"] @ mirror).astype(np.float32),
         }
 
     @property

@@ -1,4 +1,4 @@
-"""The loaders, and the order of their examples. Internal."""
+"""The loaders, and the order of their examples."""
 
 import copy
 import itertools

@@ -1,4 +1,4 @@
-"""Samples and examples of whole volumes on the network's grid, which are the default. Internal."""
+"""Samples and examples of whole volumes on the network's grid, which are the default."""
 
 from typing import Any
 

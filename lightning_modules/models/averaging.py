@@ -1,4 +1,4 @@
-"""A moving average of the weights, which validation and checkpoints get. Internal."""
+"""A moving average of the weights, which validation and checkpoints get."""
 
 from typing import Any
 

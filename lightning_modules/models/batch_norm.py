@@ -1,4 +1,4 @@
-"""Batch normalisation over all CPU processes. PyTorch's own `SyncBatchNorm` runs only on GPUs. Internal."""
+"""Batch normalisation over all CPU processes. PyTorch's own `SyncBatchNorm` runs only on GPUs."""
 
 from functools import partial
 from typing import Any

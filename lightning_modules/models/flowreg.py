@@ -128,10 +128,8 @@ class FlowRegAModule(_FlowRegModule):
         return (2, *self.network.shape)
 
     def check_data(self, data: Any) -> None:
-        if not isinstance(data, RigidVolumes) or (data.shape, data.voxel_mm) != (
-            self.network.shape,
-            self.voxel_mm,
-        ):
+        grid = self.network.shape, self.voxel_mm
+        if not isinstance(data, RigidVolumes) or (data.shape, data.voxel_mm) != grid:
             raise InputError(
                 f"flowreg_a needs RigidVolumes as its data, with shape {self.network.shape} and "
                 f"voxel_mm {self.voxel_mm}."
@@ -260,10 +258,8 @@ class FlowRegOModule(_FlowRegModule):
         fixed, window, region = (
             volume.permute(2, 0, 1)[slices, None] for volume in (self.fixed, self.window, self.region)
         )
-        pair, weights = (
-            self._padded(torch.cat([fixed * window, moving], 1)),
-            self._padded(region * confidence),
-        )
+        pair = self._padded(torch.cat([fixed * window, moving], 1))
+        weights = self._padded(region * confidence)
         flows = self.network.flows(pair)
         with torch.autocast(self.device.type, enabled=False):
             values = flow_terms(flows, pair[:, :1], pair[:, 1:], self.alpha, weights)._asdict()

@@ -1,4 +1,4 @@
-"""AdamW, with Muon for the hidden convolutions. Internal."""
+"""AdamW, with Muon for the hidden convolutions."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,4 @@
-"""Small overlays for logs and reports. Internal."""
+"""Small overlays for logs and reports."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""What the losses against a teacher's field share. Internal."""
+"""What the losses against a teacher's field share."""
 
 import numpy as np
 from torch import Tensor

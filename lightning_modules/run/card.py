@@ -1,4 +1,4 @@
-"""What a bundle's card says of its data comes from what the run uses. Internal."""
+"""What a bundle's card says of its data comes from what the run uses."""
 
 from dataclasses import fields
 from typing import Any

@@ -1,4 +1,4 @@
-"""When a run's checkpoints are saved, and how. Internal.
+"""When a run's checkpoints are saved, and how.
 
 Lightning's `ModelCheckpoint` would store the folder's absolute path, leave out the last step, and forget the
 best score of a folder that has moved. Its writer copies from TMPDIR, so a kill can leave half a file.

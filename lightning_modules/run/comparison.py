@@ -1,4 +1,4 @@
-"""The held-out score before and after fine-tuning, as a verdict and a page. Internal."""
+"""The held-out score before and after fine-tuning, as a verdict and a page."""
 
 import base64
 import io
@@ -29,8 +29,7 @@ class Comparison:
         means = [mean_measures(measures) for measures, _ in evaluations]
         self.score = next(name for name in scores if name in means[0])
         best = max(range(len(means)), key=lambda index: means[index][self.score])
-        self.gained = means[best][self.score] - means[0][self.score] >= _SMALLEST_GAIN
-        self.chosen = best if self.gained else 0
+        self.chosen = best if means[best][self.score] - means[0][self.score] >= _SMALLEST_GAIN else 0
         before, after = evaluations[0], evaluations[self.chosen]
         self.before, self.after = means[0], means[self.chosen]
         self.pairs = [
@@ -47,7 +46,7 @@ class Comparison:
             f"Held-out {self.score.replace('_', ' ')}: {old:.4f} before, {new:.4f} after ({new - old:+.4f}); "
             f"better on {sum(b > a for a, b in self.pairs)} of {count} scan{'s' * (count > 1)}."
         )
-        if not self.gained:
+        if not self.chosen:
             return f"{figures} Nothing was gained, so the bundle holds the weights that it started from."
         if "agreement" in self.score:
             return f"{figures} It is nearer to a slower registration's result. Only labels could prove more."
@@ -59,7 +58,7 @@ class Comparison:
         summary = {
             "format_version": FORMAT_VERSION,
             "score": self.score,
-            "gained": self.gained,
+            "gained": bool(self.chosen),
             "kept_starting_weights": not self.chosen,
             "before": self.before,
             "after": self.after,

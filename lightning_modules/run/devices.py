@@ -1,4 +1,4 @@
-"""What the machine can train with. Internal."""
+"""What the machine can train with."""
 
 import ctypes
 import os

@@ -1,4 +1,4 @@
-"""A run's output folder: what may be replaced in it, and whether its checkpoint resumes. Internal."""
+"""A run's output folder: what may be replaced in it, and whether its checkpoint resumes."""
 
 import inspect
 import json

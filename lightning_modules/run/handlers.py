@@ -1,4 +1,4 @@
-"""MONAI's training handlers, and a workflow's own network, in a Lightning run. Internal."""
+"""MONAI's training handlers, and a workflow's own network, in a Lightning run."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -44,9 +44,7 @@ class MonaiHandlers(Callback):
         self._fire(Events.ITERATION_STARTED, trainer, module)
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, index: int) -> None:
-        self.engine.state.output = [
-            {"loss": outputs["loss"].detach()}
-        ]  # a list, as MONAI's are once decollated
+        self.engine.state.output = [{"loss": outputs["loss"].detach()}]  # a list, as MONAI decollates it
         self._fire(Events.ITERATION_COMPLETED, trainer, module)
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:

@@ -1,4 +1,4 @@
-"""The one migration of what release 0.1.0 stored: its recipes, checkpoints and run folders. Internal."""
+"""The one migration of what release 0.1.0 stored: its recipes, checkpoints and run folders."""
 
 import re
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""The options of `clinmorph train`, and the recipe that a bundle keeps of them. Internal."""
+"""The options of `clinmorph train`, and the recipe that a bundle keeps of them."""
 
 import json
 import re
@@ -19,6 +19,7 @@ from lightning_modules.run.card import ABOUT_DATA, check_card
 from lightning_modules.run.configs import find_config, load_config, read_config, recipe_names
 from lightning_modules.run.privacy import without_paths
 from lightning_modules.run.quiet import quiet
+from lightning_modules.run.recipes import TRAINER_KEYS
 
 _TRAINER_DEFAULTS = {
     "devices": 1,
@@ -29,15 +30,6 @@ _TRAINER_DEFAULTS = {
     "log_every_n_steps": 10,
     "enable_model_summary": False,
 }
-# What a recipe keeps of the trainer's settings. The rest belong to one machine or one run.
-_RECIPE_TRAINER_KEYS = (
-    "max_steps",
-    "precision",
-    "val_check_interval",
-    "gradient_clip_val",
-    "gradient_clip_algorithm",
-    "accumulate_grad_batches",
-)
 
 # The parser reads each file from within its folder.
 set_loader("recipe", lambda text: load_config(text), (yaml.YAMLError,))
@@ -114,9 +106,7 @@ class Parser(LightningCLI):
         config = json.loads(self.parser.dump(self.config, format="json", skip_unset=False))
         recipe = {name: config[name] for name in ("seed_everything", "model", "data", "card")}
         trainer = config["trainer"]
-        recipe["trainer"] = {
-            key: trainer[key] for key in _RECIPE_TRAINER_KEYS if trainer.get(key) is not None
-        }
+        recipe["trainer"] = {key: trainer[key] for key in TRAINER_KEYS if trainer.get(key) is not None}
         data = recipe["data"]["init_args"]
         data["cache"], data["workers"] = None, None
         return without_paths(recipe)

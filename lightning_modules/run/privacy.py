@@ -1,4 +1,4 @@
-"""Take paths out of a recipe: folders and files are often named after patients. Internal."""
+"""Take paths out of a recipe: folders and files are often named after patients."""
 
 import os
 from pathlib import PureWindowsPath

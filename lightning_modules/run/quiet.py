@@ -1,4 +1,4 @@
-"""Keep Lightning's banners, and its warnings about choices made here on purpose, off the screen. Internal."""
+"""Keep Lightning's banners, and its warnings about choices made here on purpose, off the screen."""
 
 import logging
 import warnings

@@ -1,9 +1,9 @@
-"""The recipe stored in a bundle, which may come from anywhere. Internal."""
+"""The recipe stored in a bundle, which may come from anywhere."""
 
 import json
 import os
-from importlib import import_module
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 
 import yaml
@@ -16,12 +16,14 @@ from lightning_modules.data import CohortDataModule
 from lightning_modules.run.migration import current_recipe
 
 _OUR_PACKAGES = ("lightning_modules.", "data_prep.", "clinmorph.networks.")
-_TRAINER_KEYS = (
+# What a recipe keeps of the trainer's settings. The rest belong to one machine or one run.
+TRAINER_KEYS = (
+    "max_steps",
     "precision",
+    "val_check_interval",
     "gradient_clip_val",
     "gradient_clip_algorithm",
-    "max_steps",
-    "val_check_interval",
+    "accumulate_grad_batches",
 )
 
 
@@ -39,7 +41,7 @@ def bundle_config(
         model, data = (
             {**recipe[part], "init_args": {**recipe[part]["init_args"]}} for part in ("model", "data")
         )
-        trainer = {key: value for key, value in recipe.get("trainer", {}).items() if key in _TRAINER_KEYS}
+        trainer = {key: value for key, value in recipe.get("trainer", {}).items() if key in TRAINER_KEYS}
     except (LookupError, TypeError, AttributeError) as error:
         raise InputError(f"{folder / RECIPE} is not a recipe of `clinmorph train`: {error}") from error
     arguments = dict(read_json(folder / INFERENCE)["network_def"])
@@ -73,9 +75,8 @@ def refuse_foreign_code(node: Any, source: Path) -> None:
 
 
 def our_class(node: dict[str, Any], base: type, folder: Path) -> Any:
-    module, _, name = str(node.get("class_path")).rpartition(".")
     try:
-        found = getattr(import_module(module), name)
+        found = resolve_name(str(node.get("class_path")))
     except (ImportError, AttributeError, ValueError):
         found = None
     if not (isinstance(found, type) and issubclass(found, base)):

@@ -1,4 +1,4 @@
-"""Logs, pictures and Weights & Biases. Internal."""
+"""Logs, pictures and Weights & Biases."""
 
 import os
 import sys
@@ -14,7 +14,8 @@ from PIL import Image
 from clinmorph.errors import InputError
 from clinmorph.io.ownership import Output
 from clinmorph.zoo.catalogue import files_of
-from lightning_modules.base import BundleModule
+
+_PICTURES = 2
 
 
 class StepBar(RichProgressBar):
@@ -34,13 +35,13 @@ class StepBar(RichProgressBar):
 class Validation(Callback):
     """Prints each validation's figures, and keeps pictures of the first held-out samples."""
 
-    def __init__(self, work: Output, upload_pictures: bool, count: int = 2) -> None:
-        self.work, self.upload_pictures, self.count = work, upload_pictures, count
+    def __init__(self, work: Output, upload_pictures: bool) -> None:
+        self.work, self.upload_pictures = work, upload_pictures
 
     def on_validation_batch_end(
-        self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, index: int, loader: int = 0
+        self, trainer: Trainer, module: Any, outputs: Any, batch: Any, index: int, *_: Any
     ) -> None:
-        if not trainer.is_global_zero or index >= self.count or not isinstance(module, BundleModule):
+        if not trainer.is_global_zero or index >= _PICTURES:
             return
         picture = module.picture(batch)
         if picture is None:
@@ -68,10 +69,8 @@ def configure_wandb(logger: Any, folder: Path) -> None:
     import wandb
 
     # As settings too, since W&B reads the environment only once in a program.
-    settings, extra = (
-        {name.lower(): os.environ[f"WANDB_{name}"] for name in private},
-        logger.get("dict_kwargs") or {},
-    )
+    settings = {name.lower(): os.environ[f"WANDB_{name}"] for name in private}
+    extra = logger.get("dict_kwargs") or {}
     mode = "offline" if logger.init_args.offline else extra.get("mode") or wandb.setup().settings.mode
     if mode == "online" and not (wandb.run or wandb.login(prompt=False, verify=False)):
         extra = {**extra, "mode": "offline"}

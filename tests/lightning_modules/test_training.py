@@ -1,6 +1,7 @@
 """`clinmorph train`, on a tiny network and cohort."""
 
 import csv
+import shutil
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,7 @@ from clinmorph import InputError
 from clinmorph.zoo import load_network
 from lightning_modules.export import export_checkpoint, read_checkpoint
 from lightning_modules.run.configs import read_config
+from lightning_modules.run.recipes import bundle_config
 from lightning_modules.train import Run
 from tests.training_fixtures import CONFIGS, TINY, callback, weights
 
@@ -138,3 +140,9 @@ def test_the_throughput_benchmark_prints_a_row(cohort, tmp_path, capsys):
     throughput.main([*options, f"--work={tmp_path}", *TINY[1:]])
     name, devices, seconds, _, loading = capsys.readouterr().out.splitlines()[-1].strip("| ").split(" | ")
     assert (name, devices) == ("sparsevm", "1") and float(seconds) > 0 and 0 < float(loading[:-1]) < 100
+
+
+def test_a_bundles_recipe_keeps_its_accumulation_on_another_cohort(bundle, tmp_path):
+    stored = shutil.copytree(bundle, tmp_path / "copy") / "configs/recipe.yaml"
+    stored.write_text(stored.read_text().replace("accumulate_grad_batches: 1", "accumulate_grad_batches: 4"))
+    assert bundle_config(tmp_path / "copy", "scans")["trainer"]["accumulate_grad_batches"] == 4
