@@ -54,7 +54,8 @@ def mask_values(name: str, data: np.ndarray) -> np.ndarray:
         is_full_scale, cohesion = ids.max() in _FULL_SCALES, _texture(ids).cohesion
         if is_label_map(ids) and cohesion > _LEAST_COHESION:
             # Coarse steps such as 0, 128 and 255 may be either, if they touch as the rings of a blur do.
-            if not is_full_scale or cohesion == 1:
+            has_steps = ((ids > high / 10) & (ids < ids.max())).any()
+            if not (is_full_scale and has_steps) or cohesion == 1:
                 return (ids > 0).astype(np.float32)
         elif is_full_scale and np.count_nonzero(ids) < ids.size / 10:  # more is a scan in 8 bits
             return ids / ids.max()

@@ -37,7 +37,7 @@ def test_label_maps_count_whole():
     dots = np.zeros(GRID.shape)
     dots[:40:4, :40:4, 3] = np.arange(1, 101).reshape(10, 10)
     parcels = LESION * (np.indices(GRID.shape)[:2] // 4 * np.reshape([12, 1], (2, 1, 1, 1))).sum(axis=0)
-    for ids in (rings, dots, parcels, LESION * 255):
+    for ids in (rings, dots, parcels, LESION * 255, LESION * np.where(RADIUS_MM < 6, 255, 1)):
         assert is_label_map(ids)
         np.testing.assert_array_equal(read(ids), ids > 0)
 
