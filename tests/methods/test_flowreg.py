@@ -213,7 +213,7 @@ def test_flowreg_beats_the_affine_step_and_has_an_inverse(demo):
     points = scan.grid.to_world(np.argwhere(truth > 0)[::20])
     assert np.linalg.norm(result.mapping.inverse()(result.mapping(points)) - points, axis=1).mean() < 0.1
     assert result.mapping.jacobian(scan.grid)[truth > 0].min() > 0
-    assert set(result.weight_hashes) == {"flowreg_a", "flowreg_o"}
+    assert set(result.weight_hashes) == {"flowreg_a", "flowreg_o", "tissue"}
 
 
 def test_another_target_is_reached_through_the_atlas(demo):

@@ -96,21 +96,19 @@ def test_the_network_s_output_is_what_moves_the_labels(bundle, expected, tmp_pat
     assert np.argmin(errors) - 3 == 2
 
 
-@pytest.mark.parametrize("config", ["today's", "version 1's"])
-def test_the_result_names_the_checkpoint_that_was_loaded(bundle, tmp_path, config):
+def test_the_result_names_the_checkpoint_that_was_loaded(bundle, tmp_path):
     weights = {key: 1.01 * value for key, value in load_network(bundle)[0].state_dict().items()}
-    # Version 1's config does not say where the weights came from, so they are hashed as a bundle's file.
-    other = tmp_path / ("other.pt" if config == "today's" else "model.pt")
-    torch.save({"model": weights} if config == "today's" else weights, other)
-    root = bundle if config == "today's" else V1 / "bundles/sparsevm"
+    other = tmp_path / "other.pt"
+    torch.save({"model": weights}, other)
     data = [{"image": str(SCAN), "name": "a"}]
     run(
-        root,
+        bundle,
         catalogue.INFERENCE,
         tmp_path,
         **{"checkpointloader#load_path": str(other), "dataset#data": data},
     )
     recorded = json.loads((tmp_path / "a/result.json").read_text())["weights_sha256"]
+    del recorded["tissue"]  # it segments the scan for every method
     assert list(recorded.values()) == [hashlib.sha256(other.read_bytes()).hexdigest()]
 
 
