@@ -72,7 +72,7 @@ def survey(
     images = visit.aligned_images()
     contrasts = {role: contrast_name(image, found, visit.name_of(role)) for role, image in images.items()}
     role = next((role for role in images if contrasts[role] == FLAIR), None)
-    if role is None or "wmh" not in plan.options.models:
+    if role is None:
         return contrasts, None
     model = plan.options.models["wmh"]
     return contrasts, find_hyperintensities(

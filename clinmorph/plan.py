@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 NO_LINK = "Only the shipped atlas is linked to the standard spaces"
 # Whatever the method, these run on every scan that is registered to an atlas.
-SEGMENTERS = ("tissue",)
+SEGMENTERS = ("tissue", "wmh")
 
 
 @dataclass(frozen=True, eq=False)
