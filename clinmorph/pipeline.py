@@ -1,5 +1,7 @@
 """The main job, as stages that pass values. Commands, MONAI's transforms and training share them."""
 
+from dataclasses import replace
+
 from clinmorph.atlas import Atlas
 from clinmorph.geometry import Mapping
 from clinmorph.methods.table import METHODS
@@ -43,7 +45,9 @@ def segment(visit: Visit, plan: Plan, start: Mapping) -> Segmentation | None:
 def deform(
     visit: Visit, plan: Plan, start: Mapping, found: Segmentation | None, progress: Progress = no_progress
 ) -> Mapping:
-    return METHODS[plan.method].load()(visit.working, plan.target, start, found, plan.options.shown(progress))
+    return METHODS[plan.method].load()(
+        visit.working, plan.target, start, found, replace(plan.options, progress=progress)
+    )
 
 
 def finish(

@@ -1,10 +1,10 @@
 """The default's Dice on each scoring scan. A change that moves one by 0.01 must be meant, and published."""
 
 import pytest
-from benchmarks.datasets import load_cases
-from benchmarks.scoring import score
 
 import clinmorph
+from benchmarks.harness.datasets import load_cases
+from benchmarks.harness.scoring import score
 
 DICE = {
     "clinical": {

@@ -68,7 +68,7 @@ def test_each_method_registers(kind, run_cli, tmp_path, monkeypatch):
 
     monkeypatch.setattr(TorchObjective, "__call__", once_for_each_set_of_terms)
     monkeypatch.setattr(
-        clinmorph.Registration, "_write", lambda _, folder, *__: (folder / "result.json").touch()
+        "clinmorph.results.saving.write_result", lambda _, folder, *__: (folder / "result.json").touch()
     )
     # The stored tissue network is too tiny to know any tissue, and the quality check would say so.
     bundle = kind if kind == "tissue" else V1 / "bundles" / kind

@@ -301,5 +301,6 @@ def test_flair_and_t2_of_one_visit_agree(shared_data):
 def test_a_header_that_disagrees_with_the_anatomy_is_reported(case, axis, words):
     image = nib.load(case[0])
     data = image.get_fdata() if axis is None else np.flip(image.get_fdata(), axis)
-    warnings = clinmorph.register(nib.Nifti1Image(data, image.affine), method="affine").warnings
-    assert [words in text and "left and right" in text for text in warnings] == [True] * bool(words)
+    result = clinmorph.register(nib.Nifti1Image(data, image.affine), method="affine")
+    assert [words in text and "left and right" in text for text in result.warnings] == [True] * bool(words)
+    assert result.quality.status == ("check" if words else "ok")

@@ -65,7 +65,7 @@ def with_small_vessel_disease(
     level = flair.healthy_level(slices.data, compartments[..., flair.WHITE])
     head, rng = (
         Head(result.scan, result.mapping, result.found, mask),
-        np.random.default_rng([int(mask.sum()), volume_ml]),
+        np.random.default_rng([int(mask.sum()), round(volume_ml)]),
     )
     ratio, truth = painted(
         head,

@@ -82,7 +82,9 @@ def visits(options: argparse.Namespace) -> Rows:
         scan = read_scan(path)
         return volumes_ml(register(Scan(*shrink(scan.data, scan.grid, [0, 0, _SLICES_MM])), options))
 
-    folder, flairs, changes = options.data / ("ljubljana" if options.choosing else "golghasht"), {}, {}
+    folder = options.data / ("ljubljana" if options.choosing else "golghasht")
+    flairs: dict[Path, dict[str, float]] = {}
+    changes: dict[str, list[list[float]]] = {}
     for contrast in ("T1", "T2"):
         for path in sorted(folder.glob(f"*_{contrast}?.nii.gz"))[: options.limit]:
             flair = path.with_name(f"{path.name.rpartition('_')[0]}_FLAIR.nii.gz")

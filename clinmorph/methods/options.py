@@ -1,7 +1,7 @@
 """What every method is given besides the images."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from clinmorph.runtime.progress import Progress, no_progress
 from clinmorph.zoo import Model
@@ -16,6 +16,3 @@ class Options:
     device: str = "cpu"
     seed: int = 0
     progress: Progress = no_progress
-
-    def shown(self, progress: Progress) -> "Options":
-        return replace(self, progress=progress)

@@ -1,6 +1,7 @@
 """The measures by which a registration is judged."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from clinmorph.geometry.intensity import foreground_scaled
 from clinmorph.geometry.sampling import sample_points
 from clinmorph.results.agreement import disagreements
 from clinmorph.segmentation import Segmentation
+from clinmorph.solvers.affine.poses import pose_warnings
 from clinmorph.solvers.atlas_views import views_of
 from clinmorph.visit import Lesions, Visit
 
@@ -36,6 +38,7 @@ class Measures:
         symmetry: the correlation of the brain's detail with its mirror image.
         detail: the median strength of its finest detail, which shading lacks, over its brightness.
         mask_outside: the share of the user's lesion mask that lies outside the brain.
+        is_turned: the anatomy contradicts the pose that the header gives.
     """
 
     fit: float
@@ -52,6 +55,7 @@ class Measures:
     symmetry: float | None = None
     detail: float | None = None
     mask_outside: float | None = None
+    is_turned: bool = False
 
 
 def measure(visit: Visit, target: Target, mapping: Mapping, guide: Segmentation | None) -> Measures:
@@ -59,11 +63,18 @@ def measure(visit: Visit, target: Target, mapping: Mapping, guide: Segmentation 
     scales = np.linalg.svd(mapping.affine[:-1, :-1], compute_uv=False)
     size = float(np.exp(-np.log(scales).mean()))
     unlike = tuple(name for name, sequence in visit.sequences.items() if not sequence.is_same_head)
-    shares, of_brain = {}, ()
+    shares: dict[str, float] = {}
+    of_brain: dict[str, Any] = {}
     if isinstance(target, Atlas):
         size *= _USUAL_SIZE_TO_MNI
         shares = {} if guide is None else disagreements(guide, target, mapping)
-        of_brain = *_symmetry(scan, target, affine, guide), _share_outside(visit.drawn, target, mapping)  # type: ignore[assignment]
+        symmetry, detail = _symmetry(scan, target, affine, guide)
+        of_brain = {
+            "symmetry": symmetry,
+            "detail": detail,
+            "mask_outside": _share_outside(visit.drawn, target, mapping),
+            "is_turned": bool(pose_warnings(affine)),
+        }
     return Measures(
         *_fits(scan, target, mapping, affine, guide),
         *_geometry(scan, target, mapping),
@@ -73,7 +84,7 @@ def measure(visit: Visit, target: Target, mapping: Mapping, guide: Segmentation 
         shares,
         unlike,
         visit.drawn is not None and visit.drawn.drawn_on in unlike,
-        *of_brain,
+        **of_brain,
     )
 
 

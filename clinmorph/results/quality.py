@@ -94,6 +94,7 @@ LIMITS = (
     Limit("deformation_mm", "over", 6.0, 15.0, _DEFORMED, "atlas"),
     Limit("deformation_mm", "over", 4.5, None, _DEFORMED, "atlas unguided"),
     Limit("determinant", "under", None, 0, "The mapping mirrors the scan."),
+    Limit("is_turned", "over", 0, None, "The header contradicts the anatomy: left and right may be swapped."),
     Limit("mask_outside", "over", 0.1, None, _MASK),
     Limit("unlike_count", "over", 0, None, _SEQUENCE),
     Limit("mask_on_unlike", "over", 0, None, "The lesions were drawn on it, so their regions may be wrong."),

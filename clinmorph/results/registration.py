@@ -33,9 +33,8 @@ if TYPE_CHECKING:
     from clinmorph.atlas.parcellations import Parcellation
 
 NOTEBOOK_PIXELS = 240
-_NOT_SEGMENTED = (
-    "The tissue bundle is an earlier one, which finds neither the sulci nor the inside of the skull."
-)
+# A skull's inside after the affine step, over the atlas's brain, in 12 of IXI's training scans.
+_INTRACRANIAL_PER_BRAIN = 1.09
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,10 +207,19 @@ class Registration:
 
     @cached_property
     def intracranial_ml(self) -> float | None:
-        """All that lies inside the skull, if the scan shows one."""
-        if self.segmentation is None or self.is_stripped:
+        """All that lies inside the skull, if the scan shows one.
+
+        Without a segmentation it is estimated from how much the affine step enlarges the head.
+        """
+        if not isinstance(self.atlas, Atlas) or self.is_stripped:
             return None
-        return self._anatomy.whole_ml(self.segmentation > 0)
+        if self.segmentation is not None:
+            return self._anatomy.whole_ml(self.segmentation > 0)
+        scales = np.linalg.svd(self.mapping.affine[:-1, :-1], compute_uv=False)
+        if np.allclose(scales, 1, atol=1e-4):
+            return None
+        atlas_brain_ml = np.count_nonzero(self.atlas.brain) * self.atlas.grid.voxel_volume_mm3 / 1000
+        return float(_INTRACRANIAL_PER_BRAIN * atlas_brain_ml / scales.prod())
 
     @cached_property
     def is_stripped(self) -> bool:
@@ -247,10 +255,10 @@ class Registration:
         if not isinstance(self.atlas, Atlas):
             return {}
         out_of_view = "Over a tenth of the brain is out of view."
-        no_skull = "The scan shows no skull." if self.brain_ml else out_of_view
+        no_size = out_of_view if self.is_segmented else "A rigid registration gives no head size."
         reasons = {
             "brain_ml": out_of_view,
-            "intracranial_ml": no_skull if self.is_segmented else _NOT_SEGMENTED,
+            "intracranial_ml": "The scan shows no skull." if self.is_stripped else no_size,
             "wmh_ml": "White-matter hyperintensities need a FLAIR, and the visit has none.",
         }
         return {name: reason for name, reason in reasons.items() if getattr(self, name) is None}
