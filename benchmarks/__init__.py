@@ -1,1 +1,1 @@
-"""Internal. The commands behind every published figure; they run from a checkout and are not installed."""
+"""The commands behind every published figure; they run from a checkout and are not installed."""

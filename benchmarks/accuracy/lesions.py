@@ -115,8 +115,7 @@ def finetuning(options: argparse.Namespace, cases: Sequence[BenchmarkCase]) -> I
     def scores(bundle: Path, cases: Sequence[BenchmarkCase]) -> Scores:
         return [scored(clinmorph.register(case.image, bundle=bundle), mask_of(case)) for case in cases]
 
-    yield row("Multiple sclerosis, by a network that never saw this hospital", scores(options.start, cases))
-    after = []
+    before, after = [], []
     for trained, held in ((cases[:4], cases[4:]), (cases[3:], cases[:3])):
         folder = options.work / "lesions" / f"tuned-from-{trained[0].id}"
         rows = [
@@ -126,6 +125,8 @@ def finetuning(options: argparse.Namespace, cases: Sequence[BenchmarkCase]) -> I
         write_table(folder / "cohort.csv", list(rows[0]), rows)
         with contextlib.redirect_stdout(sys.stderr):
             after += scores(finetune(options.start, folder / "cohort.csv", folder / "tuned"), held)
+        before += scores(options.start, held)
+    yield row("Multiple sclerosis, by a network that never saw this hospital", before)
     yield row("The same, fine-tuned on four other patients", after)
 
 
@@ -145,7 +146,9 @@ def others(options: argparse.Namespace) -> Iterator[list[object]]:
     if (real := options.data / "tumour/upenn03_FLAIR.nii.gz").exists():
         sets["One real glioblastoma"] = [(real, read_labels(real.with_name("upenn03_lesions.nii.gz"))[0] > 0)]  # type: ignore[list-item]
     for name, patients in sets.items():
-        shares = [np.mean(np.asarray(clinmorph.register(scan).wmh)[mask]) for scan, mask in patients]
+        found = [(clinmorph.register(scan).wmh, mask) for scan, mask in patients]
+        shares = [wmh[mask].mean() for wmh, mask in found if wmh is not None]
+        name += f", of which {len(shares)} told as FLAIR" * (len(shares) < len(found))
         yield [f"{name}: the largest share of a tumour that is counted", f"{max(shares):.1%}"]
 
 

@@ -15,6 +15,7 @@ _DIFFUSION_PIXEL_MM = 1.75
 _DIFFUSION_NAME = re.compile(r"dwi|diff|trace|dti|(?<![a-z])b_?[1-3]000", re.IGNORECASE)
 
 
+@np.errstate(divide="ignore", invalid="ignore")
 def contrast_name(image: Scan, found: Segmentation, name: str = "") -> str:
     """`FLAIR`, `T1w`, `T2w`, `dwi` or `other`, for an image of the segmented head, in the same world.
 
@@ -25,18 +26,21 @@ def contrast_name(image: Scan, found: Segmentation, name: str = "") -> str:
     values = sample_points(image.data, image.grid, points_mm, fill=np.nan) - black_level(image.data)
     usable = np.isfinite(values) & (found.lesions[_SOME] < 0.5)
 
-    def level(tissue: str, percent: float) -> float:
-        seen = values[usable & (classes == found.classes.index(tissue))]
-        return float(np.percentile(seen, percent)) if len(seen) > 5 else np.nan
+    def level(percent: float, *tissues: str) -> float:
+        seen = values[usable & np.isin(classes, [found.classes.index(name) for name in tissues])]
+        return np.percentile(seen, percent) if len(seen) > 5 else np.nan
 
-    # Disease brightens white matter and sulci darken the cortex, so each is judged by its purer part.
-    white, cortex = level("white matter", 35), level("cortex", 65)
-    fluid = level("lateral ventricle", 40)
-    if not white > 0 or np.isnan(cortex):
+    # Each tissue is judged by its purer part. Heavy disease brightens most of the cerebrum's white matter,
+    # so grey and white are compared below the tentorium, if that is in view.
+    white = level(20, "white matter")
+    grey_over_white = level(60, "cerebellar cortex") / level(40, "cerebellar white matter", "brain stem")
+    if np.isnan(grey_over_white):
+        grey_over_white = level(65, "cortex") / level(35, "white matter")
+    if not white > 0 or np.isnan(grey_over_white):
         return "other"
-    if fluid > 0.9 * white:
-        return "T2w" if fluid > 1.4 * white else "other"
-    if cortex < 1.04 * white:
+    if level(10, "lateral ventricle") > 0.95 * white:
+        return "T2w" if level(50, "lateral ventricle") > 1.5 * white else "other"
+    if grey_over_white < 0.97:
         return "T1w"
     is_coarse = np.sort(image.grid.spacing_mm)[0] >= _DIFFUSION_PIXEL_MM
     return "dwi" if "flair" not in name.lower() and (is_coarse or _DIFFUSION_NAME.search(name)) else FLAIR

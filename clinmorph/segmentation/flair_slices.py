@@ -10,12 +10,12 @@ from clinmorph.atlas.labels import COMPARTMENTS, TISSUES
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.sampling import spread_sample
 from clinmorph.segmentation.slice_stack import slice_stack, slices_first
+from clinmorph.segmentation.whole_scan import mirror
 from clinmorph.solvers.atlas_views import views_of
 
 PIXEL_MM = 1.0
 BRIGHTEST = 2.55  # times healthy white matter
 WHITE = list(COMPARTMENTS).index("white matter")
-_MIRROR = Mapping.from_affine(np.diag([-1.0, 1, 1, 1]))
 _HEALTHY = (0.8, 1.12)  # about the level so far
 _FIT_VOXELS, _FEWEST_VOXELS = 6000, 200
 _POWERS = [powers for powers in itertools.product(range(3), repeat=3) if sum(powers) <= 2]
@@ -43,7 +43,7 @@ def compartments_on(grid: Grid, atlas: Atlas, mapping: Mapping) -> np.ndarray:
 def slice_channels(slices: Scan, compartments: np.ndarray, affine: Mapping) -> np.ndarray:
     """(*shape, 7): the slices over healthy white matter's brightness, their mirror image, `compartments`."""
     image = np.minimum(slices.data / healthy_level(slices.data, compartments[..., WHITE]), BRIGHTEST)
-    mirrored = resample(image, slices.grid, slices.grid, affine.then(_MIRROR).then(affine.inverse()))
+    mirrored = resample(image, slices.grid, slices.grid, mirror(affine))
     return np.concatenate([image[..., None], mirrored[..., None], compartments], -1, dtype=np.float32)
 
 

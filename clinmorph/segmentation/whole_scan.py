@@ -30,6 +30,11 @@ def contrast_of(stack: Scan, atlas: Atlas, affine: Mapping) -> np.ndarray:
     return np.concatenate(levels, dtype=np.float32)
 
 
+def mirror(affine: Mapping) -> Mapping:
+    """Takes each point of a scan to its twin across the atlas's midline."""
+    return affine.then(_MIRROR).then(affine.inverse())
+
+
 def tissue_ratios(contrast: np.ndarray) -> tuple[float, float]:
     """The ventricles' brightness over white matter's, and white matter's over the cortex's."""
     ventricles, white, cortex, _ = np.maximum(contrast.reshape(4, -1)[:, 1], 1e-3)
@@ -52,7 +57,7 @@ def network_input(
     views = views_of(atlas)
     prior = resample_channels(*views.tissues(_PRIOR_VOXEL_MM), planes, affine, 1 / 255).swapaxes(0, 1)
     prior[:, 0] = 0  # background says nothing new, and so all is 0 beyond the atlas as well
-    mirrored = resample(stack.data, stack.grid, planes, affine.then(_MIRROR).then(affine.inverse()))
+    mirrored = resample(stack.data, stack.grid, planes, mirror(affine))
     levels = np.broadcast_to(contrast[:, None, None], (len(triples), len(contrast), *planes.shape[1:]))
     parts = triples, prior, mirrored[:, None], levels, resample(*views.nearness, planes, affine)[:, None]
     channels = np.empty((len(triples), sum(part.shape[1] for part in parts), *planes.shape[1:]), np.float32)

@@ -7,14 +7,16 @@ import numpy as np
 from clinmorph.atlas import Atlas
 from clinmorph.geometry import Mapping, Scan, resample
 from clinmorph.geometry.filters import smooth
+from clinmorph.geometry.sampling import sample_points
 from clinmorph.segmentation.flair_slices import compartments_on, flair_slices, network_input, slice_channels
 from clinmorph.segmentation.slice_stack import neighbours
 from clinmorph.segmentation.tissues import Segmentation
+from clinmorph.segmentation.whole_scan import mirror
 from clinmorph.visit import Lesions
 from clinmorph.zoo import Model
 
 _SMALLEST_MM3 = 10.0
-_MOST_IN_OTHER_LESION = 0.4
+_MOST_IN_OTHER_LESION, _LEAST_TWINNED = 0.4, 0.3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,9 +50,13 @@ def find_hyperintensities(
     numbers, count = ndimage.label(probability >= 0.5, np.ones((3, 3, 3)))
     inside = numbers > 0
     sizes = np.bincount(numbers[inside], minlength=count + 1)
-    # What lies largely in a tumour or an infarct belongs to that, with its rim.
-    in_other = resample(smooth(found.lesions, found.grid, 2.0), found.grid, flair.grid)[inside] > 0.25
-    is_kept = np.bincount(numbers[inside], in_other, count + 1) <= _MOST_IN_OTHER_LESION * sizes
+    # What lies largely in a tumour or an infarct belongs to that, with its rim. But those are one-sided, and
+    # the tissue network can take heavy disease of both sides for one.
+    points_mm = flair.grid.to_world(np.argwhere(inside))
+    in_other = sample_points(smooth(found.lesions, found.grid, 2.0), found.grid, points_mm) > 0.25
+    has_twin = sample_points(inside, flair.grid, mirror(Mapping.from_affine(mapping.affine))(points_mm)) > 0.5
+    other, twins = (np.bincount(numbers[inside], one, count + 1) for one in (in_other, has_twin))
+    is_kept = (other <= _MOST_IN_OTHER_LESION * sizes) | (twins >= _LEAST_TWINNED * sizes)
     is_kept &= sizes * flair.grid.voxel_volume_mm3 >= _SMALLEST_MM3
     ranks = np.zeros(count + 1, np.int32)
     ranks[np.argsort(-sizes * is_kept, kind="stable")[: is_kept.sum()]] = np.arange(is_kept.sum()) + 1
