@@ -17,9 +17,15 @@ class Block(nn.Sequential):
             self.extend([convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True)])
 
     def forward(self, input: Tensor) -> Tensor:
-        if self.training or not input.requires_grad:
-            return super().forward(input)
-        # Learning with fixed statistics: folded into the weights, they cost no pass over the features.
+        if not self.training and input.requires_grad and not torch.jit.is_scripting():
+            return self._folded(input)
+        for layer in self:
+            input = layer(input)
+        return input
+
+    @torch.jit.unused
+    def _folded(self, input: Tensor) -> Tensor:
+        """To learn with fixed statistics. Folded into the weights, they cost no pass over the features."""
         layers: list[Any] = list(self)
         for convolution, norm in zip(layers[::3], layers[1::3], strict=True):
             gain = norm.weight * (norm.running_var + norm.eps).rsqrt()

@@ -50,8 +50,9 @@ class _Edges(nn.Module):
         nn.init.zeros_(self.scores.weight)
 
     def forward(self, scores: Tensor, features: Tensor, detail: Tensor) -> Tensor:
-        edges = _resized(self.gains(features), detail.shape[2:]) * self.filters(4 * detail)
-        return _resized(scores, detail.shape[2:]) + self.scores(edges)
+        size = list(detail.shape[2:])
+        edges = _resized(self.gains(features), size) * self.filters(4 * detail)
+        return _resized(scores, size) + self.scores(edges)
 
 
 class TissueNet(nn.Module):
@@ -66,6 +67,8 @@ class TissueNet(nn.Module):
         segmenter: with `whole_scan`. The pixels are 1 mm, not 1.5; the fluid about the brain is a class; and
             a last input channel says how near the atlas's brain is, also where none of its tissues reach.
     """
+
+    __jit_unused_properties__ = ("is_trained",)
 
     def __init__(
         self, widths: Sequence[int] = (16, 48, 64, 96), whole_scan: bool = False, segmenter: bool = False
@@ -82,6 +85,8 @@ class TissueNet(nn.Module):
         self.input_names += ["mirrored slice", *_CONTRAST_NAMES] * whole_scan
         self.input_names += ["atlas: nearness of the brain"] * segmenter
         self.output_names = [*self.classes, *["lesion"] * whole_scan]
+        # An attribute, as TorchScript reads no global.
+        self.channel_bounds = SLICE_CHANNELS, _MIRRORED, _MIRRORED + 1 + len(_CONTRAST_NAMES)
         self.first = Block(SLICE_CHANNELS + 1, full, layers=1) if whole_scan else None
         self.contrast_full = _Contrast(full) if whole_scan else None
         self.contrast_half = _Contrast(half) if whole_scan else None
@@ -97,21 +102,20 @@ class TissueNet(nn.Module):
         self.edges = _Edges(full, len(self.output_names)) if segmenter else None
 
     def forward(self, image: Tensor) -> Tensor:
-        slices = image[:, :SLICE_CHANNELS]
-        contrast = image[:, _MIRRORED + 1 : _MIRRORED + 1 + len(_CONTRAST_NAMES), :1, :1]
-        slices = torch.cat([slices, image[:, _MIRRORED : _MIRRORED + 1]], 1) if self.whole_scan else slices
+        first_prior, mirrored, after_contrast = self.channel_bounds
+        slices, contrast = image[:, :first_prior], image[:, mirrored + 1 : after_contrast, :1, :1]
+        slices = torch.cat([slices, image[:, mirrored : mirrored + 1]], 1) if self.whole_scan else slices
         slices = slices.contiguous(memory_format=torch.channels_last) - 1
         if self.edges is None:
-            return self._u_net(
-                slices, functional.avg_pool2d(image[:, SLICE_CHANNELS:_MIRRORED], 2), contrast
-            )[0]
+            return self._u_net(slices, functional.avg_pool2d(image[:, first_prior:mirrored], 2), contrast)[0]
         size = [(5 * count + 32) // 64 * 8 for count in image.shape[2:]]  # a multiple of 8, at about 1.6 mm
         coarse, half_size = _resized(slices, size), [count // 2 for count in size]
         # The nearness takes the place of the atlas's background, which is blank.
-        parts = image[:, -1:], image[:, SLICE_CHANNELS + 1 : _MIRRORED]
+        parts = [image[:, -1:], image[:, first_prior + 1 : mirrored]]
         prior = torch.cat([_resized(part, half_size) for part in parts], 1)
-        detail = slices[:, 1:2] - _resized(coarse[:, 1:2], image.shape[2:])
-        return self.edges(*self._u_net(coarse, prior, contrast), detail)
+        detail = slices[:, 1:2] - _resized(coarse[:, 1:2], list(image.shape[2:]))
+        scores, features = self._u_net(coarse, prior, contrast)
+        return self.edges(scores, features, detail)
 
     @property
     def is_trained(self) -> bool:
@@ -151,5 +155,5 @@ class TissueNet(nn.Module):
         return rough + self.scores_full(full), full
 
 
-def _resized(image: Tensor, size: Sequence[int]) -> Tensor:
-    return functional.interpolate(image, list(size), mode="bilinear")
+def _resized(image: Tensor, size: list[int]) -> Tensor:
+    return functional.interpolate(image, size, mode="bilinear")
