@@ -88,6 +88,7 @@ def fetch_from(shared_data, words):
             Path("data", name, table.name).write_text("\n".join(table.read_text().splitlines()[:3]))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:parsing config_file", "ignore:.*torch.jit.* is deprecated")
 @pytest.mark.parametrize("page", PAGES_THAT_RUN, ids=lambda page: page.name)
 def test_the_commands_run(page, demo, run_cli, tmp_path, monkeypatch, request):

@@ -288,6 +288,7 @@ def test_clinical_ventricles_are_found(shared_data, name):
     assert result.quality.status == "ok"
 
 
+@pytest.mark.slow
 def test_flair_and_t2_of_one_visit_agree(shared_data):
     flair, t2 = (
         clinmorph.register(shared_data / f"ljubljana/patient04_study1_{name}.nii.gz")

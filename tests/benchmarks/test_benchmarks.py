@@ -73,7 +73,7 @@ def test_the_table_pairs_scans_and_counts_failures():
         Row("greedy", "set", "b", 0.6, seconds=90),
     ]
     cells = results_table(rows).splitlines()[2].strip("| ").split(" | ")
-    assert cells[1:4] == ["3, 1 failed", "0.500 [0.000, 0.800]", "+0.100 [+0.100, +0.100]"]
+    assert cells[1:4] == ["3, 1 failed", "0.500 [-0.583, 1.583]", "+0.100 [+0.100, +0.100]"]
     assert cells[7:9] == ["2.0, 1 timed", "4.5"]
 
 

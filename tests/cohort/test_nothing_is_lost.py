@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 import clinmorph
+import clinmorph.atlas.demo_cohort  # before a test replaces a function that it imports
 from clinmorph.evaluation import outputs
 from tests.cohort.phantom import GRID, IMAGE, LABELS, command, finished, rows, statuses, summary, tree, write
 from tests.dicom_files import classic_slices, save

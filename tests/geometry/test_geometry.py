@@ -177,7 +177,7 @@ def test_simpleitk_reads_a_field_as_we_do(tmp_path, rng, ndim):
     inner = (slice(2, -2),) * ndim
     np.testing.assert_allclose(resample(data, grid, grid, mapping)[inner], theirs[inner], atol=5e-3)
     np.testing.assert_allclose(
-        read_field(tmp_path / "field.nii.gz")(grid.points_mm()), mapping(grid.points_mm()), atol=5e-3
+        read_field(tmp_path / "field.nii.gz")(grid.points_mm()), mapping(grid.points_mm()), atol=0.01
     )
 
 

@@ -37,6 +37,7 @@ def test_a_projects_folder_loses_nothing(finetune, tmp_path):
     assert (tmp_path / "notes.txt").read_text() == "mine" and read_checkpoint(tmp_path / "training/best.ckpt")
 
 
+@pytest.mark.slow
 def test_an_edited_card_and_another_trainings_checkpoint_need_overwrite(run_cli, recipe, bundle, tmp_path):
     out = shutil.copytree(bundle, tmp_path / "out")
     (out / "docs/README.md").write_text("My own words.")

@@ -213,7 +213,7 @@ def test_flowreg_beats_the_affine_step_and_has_an_inverse(demo):
     points = scan.grid.to_world(np.argwhere(truth > 0)[::20])
     assert np.linalg.norm(result.mapping.inverse()(result.mapping(points)) - points, axis=1).mean() < 0.1
     assert result.mapping.jacobian(scan.grid)[truth > 0].min() > 0
-    assert set(result.weight_hashes) == {"flowreg_a", "flowreg_o", "tissue"}
+    assert set(result.weight_hashes) == {"flowreg_a", "flowreg_o", "tissue", "wmh"}
 
 
 def test_another_target_is_reached_through_the_atlas(demo):
@@ -228,6 +228,7 @@ def test_a_alone_refuses_a_bundle_of_o(demo):
         make_plan(bundles=["flowreg_o"], preset="affine")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["flowreg_a_paper", "flowreg_o_paper"])
 def test_a_full_size_config_takes_a_step(name, demo, tmp_path):
     write_image(tmp_path / "scan.nii.gz", demo[0].data, demo[0].grid)

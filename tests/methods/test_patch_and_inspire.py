@@ -134,6 +134,7 @@ def test_voxels_of_zero_weight_play_no_part(method):
     assert miss_voxels(mappings[0], PICTURE) < 0.5
 
 
+@pytest.mark.slow
 @both_methods
 def test_trusted_rows_outvote_the_many_that_disagree(method):
     scan, atlas = make_images(PICTURE)
@@ -146,6 +147,7 @@ def test_trusted_rows_outvote_the_many_that_disagree(method):
     assert misses[0] < 0.6 * misses[1]
 
 
+@pytest.mark.slow
 @both_methods
 @pytest.mark.parametrize("target", [PICTURE, VOLUME.cropped([slice(0, 20)] * 3)], ids=["2D", "3D"])
 def test_the_result_is_bit_identical_on_one_thread_and_on_two(method, target, monkeypatch):

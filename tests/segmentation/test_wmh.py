@@ -4,13 +4,18 @@ import csv
 import json
 from dataclasses import replace
 
+import monai.bundle
 import nibabel as nib
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import clinmorph
+from clinmorph.atlas import load_atlas
 from clinmorph.evaluation.lesions import lesion_scores
+from clinmorph.geometry import resample
 from clinmorph.segmentation.flair_slices import healthy_level
+from clinmorph.zoo import find_bundle
 
 # Centre and radius in millimetres, largest first, with each one's zone and lobe.
 LESIONS = [
@@ -75,6 +80,16 @@ def test_the_tables_add_up_to_the_mask(out):
     assert 'class="layer wmh"' in (out / "report.html").read_text(encoding="utf-8")
 
 
+def test_confluent_disease_is_neither_a_t1_nor_a_tumour(head_of):
+    atlas, (scan, _) = load_atlas(), head_of("FLAIR")
+    white = resample(np.isin(atlas.labels, (44, 45)), atlas.grid, scan.grid)
+    truth = (ndimage.gaussian_filter(white, (3, 3, 0.5)) > 0.95) & (scan.grid.points_mm()[..., 2] > 0)
+    result = clinmorph.register(
+        replace(scan, data=scan.data + 0.6 * ndimage.gaussian_filter(1.0 * truth, (1, 1, 0)))
+    )
+    assert 100 < 0.006 * truth.sum() < 220 and result.wmh_ml == pytest.approx(0.006 * truth.sum(), rel=0.4)
+
+
 def test_a_healthy_head_has_under_a_millilitre(head_of):
     assert clinmorph.register(head_of("FLAIR")[0]).wmh_ml < 1
 
@@ -94,6 +109,7 @@ def test_without_a_flair_the_result_says_why_there_are_none(head_of, tmp_path, c
     assert "FLAIR" in result.not_measured["wmh_ml"]
 
 
+@pytest.mark.slow
 def test_a_cohort_tables_and_maps_them_and_evaluate_scores_them(sick, head_of, run_cli, tmp_path):
     flair, truth = sick
     moved = replace(flair, data=flair.data[::-1])
@@ -113,6 +129,19 @@ def test_a_cohort_tables_and_maps_them_and_evaluate_scores_them(sick, head_of, r
     found = voxels(tmp_path / "out/a/wmh.nii.gz") > 0
     dice = 2 * (found & truth).sum() / (found.sum() + truth.sum())
     assert float(rows_of(tmp_path / "e/metrics.csv")[0]["wmh_dice"]) == pytest.approx(dice, abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:parsing config_file")
+def test_monai_finds_the_same_lesions(sick, out, tmp_path):
+    nib.save(nifti(sick[0]), tmp_path / "a.nii")
+    bundle = find_bundle("wmh")
+    paths = {"bundle_root": bundle, "dataset_dir": tmp_path, "output_dir": tmp_path / "out"}
+    monai.bundle.run(
+        config_file=str(bundle / "configs/inference.json"), **{k: str(v) for k, v in paths.items()}
+    )
+    ours, theirs = (voxels(folder / "wmh.nii.gz") > 0 for folder in (out, tmp_path / "out/a"))
+    assert np.count_nonzero(ours != theirs) < 0.02 * ours.sum()
 
 
 def test_lesion_wise_scores_count_lesions_and_not_voxels():

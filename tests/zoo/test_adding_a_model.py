@@ -41,6 +41,7 @@ class OneLayerModule(BundleModule):
         return {"similarity": -float(self.losses(batch)["size"])}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:parsing config_file")
 def test_a_new_model_trains_registers_runs_in_monai_and_is_fine_tuned(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)

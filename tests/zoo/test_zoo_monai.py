@@ -15,7 +15,7 @@ import torch
 from clinmorph.atlas import load_atlas
 from clinmorph.atlas.demo_scan import make_demo_scan
 from clinmorph.geometry.filters import shrink
-from clinmorph.io import read_labels, write_image
+from clinmorph.io import read_labels, read_scan, write_image
 from clinmorph.zoo import catalogue, load_network, read_metadata
 from clinmorph.zoo.monai_configs import inference_config, train_config
 from clinmorph.zoo.verification import STAND_IN_SCHEMA, verify_bundle
@@ -139,8 +139,14 @@ def test_inference_follows_a_table_s_volume_and_lesions(scans, tmp_path):
     assert result["lesions"]["volume_ml_in_scan"] == pytest.approx(8 * voxel_ml, rel=0.02)
 
 
+@pytest.mark.slow
 @every_bundle
-def test_it_trains_from_its_train_config(bundle, scans, tmp_path):
+def test_it_trains_from_its_train_config(bundle, scans, tmp_path, tmp_path_factory):
+    if bundle.name == "wmh":
+        scans = shutil.copytree(scans, tmp_path_factory.mktemp("masked") / "scans")
+        for name in ("first", "second"):
+            scan = read_scan(scans / f"{name}.nii.gz")
+            write_image(scans / f"{name}_wmh.nii.gz", scan.data > np.percentile(scan.data, 99), scan.grid)
     monai.bundle.run(
         **files(bundle, catalogue.TRAIN),
         bundle_root=str(bundle),
@@ -164,6 +170,7 @@ def test_it_trains_from_its_train_config(bundle, scans, tmp_path):
     assert 0 < max(changes) < 0.01
 
 
+@pytest.mark.slow
 def test_monai_downloads_an_exported_zip_and_runs_it_from_the_shell(scans, tmp_path, run_cli):
     assert run_cli("bundle", "export", "flowreg_a", "-o", tmp_path / "published.zip")[0] == 0
     url = (tmp_path / "published.zip").as_uri()
@@ -178,6 +185,7 @@ def test_monai_downloads_an_exported_zip_and_runs_it_from_the_shell(scans, tmp_p
         assert read_metadata("flowreg_a")["clinmorph"]["weights_sha256"] in json.dumps(result)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_trained_from_random_weights_is_exported(scans, tmp_path, run_cli):
     bundle = catalogue.find_bundle("flowreg_a")
     folders = {"bundle_root": str(bundle), "dataset_dir": str(scans), "output_dir": str(tmp_path / "run")}

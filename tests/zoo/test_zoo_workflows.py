@@ -108,7 +108,7 @@ def test_the_result_names_the_checkpoint_that_was_loaded(bundle, tmp_path):
         **{"checkpointloader#load_path": str(other), "dataset#data": data},
     )
     recorded = json.loads((tmp_path / "a/result.json").read_text())["weights_sha256"]
-    del recorded["tissue"]  # it segments the scan for every method
+    del recorded["tissue"], recorded["wmh"]  # they go with every method
     assert list(recorded.values()) == [hashlib.sha256(other.read_bytes()).hexdigest()]
 
 
@@ -135,6 +135,7 @@ def test_an_unusable_tensor_is_refused_with_its_file_s_name(change, message):
         AlignToAtlasd("image")({"image": change(image)})
 
 
+@pytest.mark.slow
 def test_training_follows_the_config_s_network_data_epochs_and_handlers(bundle, tmp_path, capsys):
     for name, source in (("x", "a"), ("y", "b"), ("z", "b")):
         shutil.copy(V1 / f"scans/{source}.nii.gz", tmp_path / f"{name}.nii.gz")
@@ -192,6 +193,7 @@ def test_without_data_a_workflow_passes_monai_s_check_and_does_not_run(bundle, t
     assert "holds no scan" in str(failure.value.__cause__)
 
 
+@pytest.mark.slow
 def test_the_example_runs(bundle, expected, tmp_path):
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples/monai_pipeline.py"))
     example["main"]([str(SCAN), str(SCAN.parent), f"-o={tmp_path}", f"--bundle={bundle}", "--steps=1"])
