@@ -1,1 +1,1 @@
-"""Internal. Register many scans: resume, workers, and the summary."""
+"""Register many scans: resume, workers, and the summary."""

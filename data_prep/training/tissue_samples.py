@@ -1,4 +1,4 @@
-"""Stacks of slices for the tissue network, and the crops that a step draws from them. Internal.
+"""Stacks of slices for the tissue network, and the crops that a step draws from them.
 
 A stack's slices are its first axis, and its other axes follow the atlas's.
 """

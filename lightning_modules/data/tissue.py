@@ -1,4 +1,4 @@
-"""Examples for the tissue network: crops of acquired slices. Internal."""
+"""Examples for the tissue network: crops of acquired slices."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
