@@ -48,12 +48,14 @@ def step_on_gpu(bundle, work):
     return gpu.operations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_module_takes_a_step(kind, work):
     # The shipped 3D networks take seconds a step, and have the options of the tiny ones.
     assert step_on_gpu(kind if kind == "tissue" else V1 / "bundles" / kind, work) > 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["tissue", "sparsevm", "voxelmorph", "flowreg_o"])
 def test_each_method_registers(kind, run_cli, tmp_path, monkeypatch):
     evaluated = set()

@@ -155,6 +155,7 @@ def test_apply_moves_points_the_right_way(case, run_cli, tmp_path):
     assert (status, "line 2" in error, (tmp_path / "r.csv").exists()) == (2, True, False)
 
 
+@pytest.mark.slow
 def test_what_a_lesion_mask_hides_has_no_effect(case, tmp_path):
     image = nib.load(case[0])
     lesion = np.zeros(image.shape, np.uint8)
@@ -174,6 +175,7 @@ def test_what_a_lesion_mask_hides_has_no_effect(case, tmp_path):
     assert volumes["volume_ml_in_atlas"] == pytest.approx(volumes["volume_ml_after_affine"], rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_thick_scan_registers_to_another(case, tmp_path, run_cli):
     earlier, labels = make_demo_scan(load_atlas(), seed=1)
     write_image(tmp_path / "earlier.nii", earlier.data, earlier.grid)
@@ -266,6 +268,7 @@ def test_a_scan_of_half_the_brain_asks_for_a_check():
     assert "covers only" in quality.reasons[0]
 
 
+@pytest.mark.slow
 def test_the_demo_says_what_it_is_and_loads_no_training_library(tmp_path):
     (tmp_path / "data_prep.py").write_text("raise SystemExit('the user has a file of this name')")
     script = (

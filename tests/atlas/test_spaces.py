@@ -87,6 +87,7 @@ def test_only_the_shipped_atlas_and_its_copies_have_links(tmp_path):
         assert not is_shipped_image(recorded)
 
 
+@pytest.mark.slow
 def test_a_link_takes_the_atlas_to_a_template_whatever_the_poses_it_was_cut_in(monkeypatch, brain_mm):
     atlas, truth = (
         load_atlas(),

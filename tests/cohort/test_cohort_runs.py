@@ -206,6 +206,7 @@ def test_one_run_at_a_time(run_cli):
     assert status == 2 and "Another run" in errors
 
 
+@pytest.mark.slow
 def test_local_workers(run_cli, registered):
     assert run_cli(*command(), "--workers", "2")[0] == 0
     assert registered == [] and finished() == ["a", "b", "c"]

@@ -134,6 +134,7 @@ def stop_at_fit(monkeypatch):
     monkeypatch.setattr("lightning.Trainer.fit", fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("flag", "expected"), [([], 2), (["--devices", 1], 1)])
 def test_finetune_takes_its_devices_from_a_config(finetune, tmp_path, monkeypatch, flag, expected):
     stop_at_fit(monkeypatch)

@@ -123,6 +123,7 @@ def test_another_contrast_and_shading_are_matched(method, contrast):
     assert miss_voxels(solve(method, Scan(shaded, PICTURE), atlas), PICTURE) < 0.6
 
 
+@pytest.mark.slow
 @both_methods
 def test_voxels_of_zero_weight_play_no_part(method):
     scan, atlas = make_images(PICTURE)

@@ -49,6 +49,7 @@ def test_loading_leaves_the_random_stream_alone(bundle):
     assert torch.equal(state, torch.get_rng_state())
 
 
+@pytest.mark.slow
 def test_metadata_needs_no_torch_and_loading_no_monai(bundle):
     code = (
         "import sys; from clinmorph import zoo; zoo.read_metadata(sys.argv[1]);"

@@ -86,6 +86,7 @@ def test_load_returns_exactly_the_shipped_weights(bundle, workflow):
     torch.testing.assert_close(network.state_dict(), shipped_weights(bundle), rtol=0, atol=0)
 
 
+@pytest.mark.slow
 @every_bundle
 def test_monai_verifies_it_and_exports_the_same_function(bundle, tmp_path):
     monai.bundle.verify_metadata(meta_file=str(bundle / catalogue.METADATA), filepath=str(STAND_IN_SCHEMA))
