@@ -14,7 +14,7 @@ class MovingAverage(WeightAveraging):
     _average_model: Any
 
     def __init__(self, decay: float) -> None:
-        super().__init__()
+        super().__init__(device="cpu")
         self.decay = decay
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:

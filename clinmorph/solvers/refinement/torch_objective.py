@@ -5,7 +5,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from clinmorph.losses.similarity import beyond_tf32
 from clinmorph.solvers.refinement.kernels import (
     CORNERS,
     FOLDING_WEIGHT,
@@ -24,7 +23,9 @@ class TorchObjective:
         indices = self._tensor(np.indices([len(basis) for basis in problem.bases])).movedim(0, -1)
         self.indices = functional.pad(indices, (0, 1), value=1.0)
         self.intensity, *self.tissues = (
-            {name: self._tensor(array) for name, array in vars(term).items()} if term else {}
+            {name: self._tensor(array) for name, array in vars(term).items() if name != "radii"}
+            if term
+            else {}
             for term in (problem.intensity, *problem.tissues)
         )
 
@@ -36,8 +37,9 @@ class TorchObjective:
                 displacement = torch.tensordot(basis, displacement, ([1], [axis])).movedim(0, axis)
             voxels = torch.cat([self.indices, displacement], dim=-1)
             loss = self._roughness(leaf)
-            if self.intensity:
-                loss = loss - _sparse_correlation(voxels, **self.intensity)
+            if self.problem.intensity:
+                radii = [int(radius) for radius in self.problem.intensity.radii]
+                loss = loss - _sparse_correlation(voxels, radii, **self.intensity)
             for tissue in self.tissues:
                 loss = loss + _tissue_mismatch(voxels, **tissue)
             (gradient,) = torch.autograd.grad(loss, leaf)
@@ -63,27 +65,28 @@ class TorchObjective:
 
 
 def _sample(channels_last: Tensor, positions: Tensor) -> Tensor:
-    last = positions.new_tensor(channels_last.shape[:3]) - 1
-    grid = (2 * positions / last - 1).flip(-1)[None]
+    units = [2 * positions[..., axis] / (channels_last.shape[axis] - 1) - 1 for axis in (2, 1, 0)]
+    grid = torch.stack(units, -1)[None]
     volume = channels_last.movedim(-1, 0)[None]
     return functional.grid_sample(volume, grid, padding_mode="border", align_corners=True)[0].movedim(0, -1)
 
 
 def _sparse_correlation(
     voxels: Tensor,
+    radii: list[int],
     scan: Tensor,
     atlas: Tensor,
     placement: Tensor,
     weights: Tensor,
     shares: Tensor,
-    radii: Tensor,
 ) -> Tensor:
     warped = _sample(atlas[..., None], voxels @ placement.T)[..., 0]
-    reach = [int(radius) for radius in radii]
     terms = torch.stack([torch.ones_like(scan), scan, warped, scan * scan, warped * warped, scan * warped])
-    weighted = beyond_tf32(weights * terms)[:, None]
-    box = weighted.new_ones(1, 1, *(2 * radius + 1 for radius in reach))
-    sums = functional.conv3d(weighted, box, padding=reach)[:, 0].to(scan.dtype)
+    sums = weights * terms
+    # Not a convolution, whose factors a GPU may round to three digits (TF32): variances are differences.
+    for axis, radius in enumerate(radii):
+        padded = functional.pad(sums, (0, 0) * (2 - axis) + (radius, radius))
+        sums = padded.unfold(1 + axis, 2 * radius + 1, 1).sum(-1)
     f, m, ff, mm, fm = sums[1:] / sums[0].clamp_min(1e-3)
     variances = ((ff - f * f).clamp_min(0) + VARIANCE_FLOOR) * ((mm - m * m).clamp_min(0) + VARIANCE_FLOOR)
     return (shares * (fm - f * m).square() / variances).sum()
