@@ -104,6 +104,8 @@ def _filled(entries: list[Entry], make: Maker) -> Iterable[Entry | Exception]:
 def _fill_one(make: Maker, entry: Any) -> Entry | Exception:
     """A user's error is returned: a loader would put its traceback into the message."""
     paths, notes = entry.missing, list[str]()
+    if not paths:  # another entry of the same scan has made them
+        return entry
     try:
         with handled_warnings(notes.append):
             for path, sample in zip(paths, make(entry, [seed_of(path) for path in paths]), strict=True):

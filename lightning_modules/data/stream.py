@@ -1,8 +1,12 @@
 """The loaders, and the order of their examples."""
 
 import copy
+import gc
 import itertools
 import math
+import os
+import signal
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -36,14 +40,25 @@ def _loader(examples: Dataset[Any], batch_size: int, workers: int, is_on_gpu: bo
         examples,
         batch_size,
         num_workers=workers,
-        worker_init_fn=_take_one_core,
+        worker_init_fn=_start_worker,
         persistent_workers=workers > 0,
         pin_memory=is_on_gpu,
     )
 
 
-def _take_one_core(worker: int) -> None:
+def _start_worker(worker: int) -> None:
     set_thread_count(1)
+    gc.freeze()  # the parent's garbage may hold CUDA tensors, which a forked process cannot free
+    if hasattr(signal, "sigwaitinfo"):
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+        threading.Thread(target=_end_when_the_parent_says, daemon=True).start()
+
+
+def _end_when_the_parent_says() -> None:
+    """`timeout` and SLURM signal every process, but the trainer needs its workers until it has stopped."""
+    while signal.sigwaitinfo([signal.SIGTERM]).si_pid != os.getppid():
+        pass
+    os._exit(0)
 
 
 def _is_on_gpu(data: Any) -> bool:
