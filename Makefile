@@ -4,8 +4,9 @@ BIN := $(VENV)/bin
 LOWEST ?= build/lowest
 
 TESTS ?= not slow
+DEVICE ?= cuda
 
-.PHONY: demo test test-all lint benchmark install lowest
+.PHONY: demo test test-all lint benchmark gpu-check install lowest
 
 demo: $(VENV)/.installed
 	$(BIN)/clinmorph demo -o demo
@@ -26,6 +27,9 @@ benchmark: $(VENV)/.installed
 	$(BIN)/pip install --quiet picsl-greedy
 	test -d "$${CLINMORPH_DATA:-../shared/data}/oasis" || $(BIN)/clinmorph data fetch golghasht oasis
 	$(BIN)/python -m benchmarks
+
+gpu-check: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.speed.gpu_check --device $(DEVICE) $(if $(filter cpu,$(DEVICE)),--small)
 
 install: $(VENV)/.installed
 

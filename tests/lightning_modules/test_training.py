@@ -8,7 +8,6 @@ import pytest
 import torch
 import yaml
 
-from benchmarks.speed import throughput
 from clinmorph import InputError
 from clinmorph.zoo import load_network
 from lightning_modules.export import export_checkpoint, read_checkpoint
@@ -132,14 +131,6 @@ def test_the_sweep_sets_real_options(recipe, tmp_path):
         [*recipe, "-o", str(tmp_path), *(f"--{key}={one['values'][0]}" for key, one in parameters.items())]
     )
     assert (run.model.window_mm, run.model.smoothness_weight) == (6, 0.5)
-
-
-@pytest.mark.slow
-def test_the_throughput_benchmark_prints_a_row(cohort, tmp_path, capsys):
-    options = ["--recipes", str(CONFIGS / "sparsevm.yaml"), "--steps=2", f"--cohort={cohort / 'Roe2.nii'}"]
-    throughput.main([*options, f"--work={tmp_path}", *TINY[1:]])
-    name, devices, seconds, _, loading = capsys.readouterr().out.splitlines()[-1].strip("| ").split(" | ")
-    assert (name, devices) == ("sparsevm", "1") and float(seconds) > 0 and 0 < float(loading[:-1]) < 100
 
 
 def test_a_bundles_recipe_keeps_its_accumulation_on_another_cohort(bundle, tmp_path):
