@@ -86,6 +86,7 @@ class Checks:
         bundle = find_bundle(_BUNDLE)
         workflow = monai.bundle.ConfigWorkflow(
             str(bundle / INFERENCE),
+            logging_file=False,
             bundle_root=str(bundle),
             output_dir=str(self.scratch / "monai"),
             device=self.options.device,
