@@ -80,13 +80,12 @@ class Checks:
         return checks
 
     def register(self, method: str, reference: Future[np.ndarray]) -> str:
-        return _compared(self.registered(method, self.options.device), reference.result())
+        return compared(self.registered(method, self.options.device), reference.result())
 
     def monai(self, reference: Future[np.ndarray]) -> str:
         bundle = find_bundle(_BUNDLE)
         workflow = monai.bundle.ConfigWorkflow(
             str(bundle / INFERENCE),
-            logging_file=False,
             bundle_root=str(bundle),
             output_dir=str(self.scratch / "monai"),
             device=self.options.device,
@@ -95,7 +94,7 @@ class Checks:
         workflow.initialize()
         workflow.run()
         (item,) = workflow.parser.get_parsed_content("evaluator").state.output
-        return _compared(item["registration"].mapping(self.brain_mm), reference.result())
+        return compared(item["registration"].mapping(self.brain_mm), reference.result())
 
     def finetune(self, cache: Future[Path]) -> str:
         wait([cache])  # if it failed, so will this
@@ -126,7 +125,7 @@ class Checks:
         )
 
 
-def _compared(points_mm: np.ndarray, reference_mm: np.ndarray) -> str:
+def compared(points_mm: np.ndarray, reference_mm: np.ndarray) -> str:
     distances_mm = np.linalg.norm(points_mm - reference_mm, axis=-1)
     figures = f"{distances_mm.mean():.4f} mm from the CPU's on average, {distances_mm.max():.3f} at most"
     if not distances_mm.mean() < _MOST_MM:

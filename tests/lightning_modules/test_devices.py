@@ -5,6 +5,7 @@ import json
 import multiprocessing
 import os
 import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -16,7 +17,7 @@ from filelock import FileLock
 from lightning import Callback
 from torch import nn
 
-from clinmorph import InputError
+from clinmorph import InputError, RegistrationError
 from lightning_modules.models.batch_norm import CpuBatchNormSync
 from lightning_modules.run import devices
 from lightning_modules.run.checkpoints import LastCheckpoint
@@ -232,3 +233,27 @@ def test_a_loaders_processor_time_counts_while_it_lives_and_after(tmp_path):
     release.set()
     worker.join()
     assert 0.45 < living <= callback.state_dict()["cpu_seconds"] - before + 0.05
+
+
+class Terminate(Callback):
+    """As `timeout` does, to every process of the run."""
+
+    def __init__(self):
+        self.others = set(multiprocessing.active_children())
+
+    def on_train_batch_end(self, *_):
+        self.workers = set(multiprocessing.active_children()) - self.others
+        for pid in (os.getpid(), *(worker.pid for worker in self.workers)):
+            subprocess.run([sys.executable, "-Sc", f"import os; os.kill({pid}, 15)"], check=True)
+        time.sleep(0.3)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere a worker cannot tell who signalled it")
+def test_a_signal_to_the_workers_too_stops_the_training_with_one_message(small):
+    terminate = Terminate()
+    with pytest.raises(RegistrationError, match="Training was stopped"):
+        train([*small, "--data.workers=1"], callbacks=[terminate])
+    (worker,) = terminate.workers
+    worker.terminate()
+    worker.join(10)
+    assert worker.exitcode == 0
