@@ -20,27 +20,32 @@ data:
   class_path: lightning_modules.data.flowreg.AxialSlices
   init_args:
     spacing_mm: 2.0
-    batch_size: 2
-    slices: 12
+    batch_size: 3
+    slices: 16
+    transforms:
+      - {_target_: RandScannerd, keys: image}
+      - {_target_: RandInterleaved, keys: image, prob: 0.05}
+      - {_target_: RandPartialStackd, keys: image, prob: 0.07}
+      - {_target_: RandPoseErrord, keys: to_atlas}
 trainer:
   max_steps: 10000
   precision: bf16-mixed
   gradient_clip_val: 1.0
-  val_check_interval: 1000
+  val_check_interval: 5000
 card:
-  summary: FlowReg-O refines an affine alignment of brain MRI to clinmorph's atlas, one axial slice at a time.
-  version: 0.3.1
+  summary: FlowReg-O refines FlowReg-A's alignment of brain MRI to clinmorph's atlas, one axial slice at a time.
+  version: 0.4.0
   recipe: |
-    `clinmorph train --config configs/flowreg_o.yaml`. It differs from the paper in these ways:
+    `clinmorph train flowreg_o`. It is trained on the output of the shipped FlowReg-A. It differs from the paper
+    in these ways:
 
-    - A quarter of the width, and slices of 80 x 96 pixels of 2 mm instead of 256 x 256, to train on a CPU.
+    - A quarter of the width, and slices of 80 x 96 pixels of 2 mm instead of 256 x 256, to run quickly on a CPU.
     - Each of the seven flows is added to the coarser one, and the hidden layers are trained by Muon.
     - The scan's intensities are mapped to the atlas's. The losses count acquired voxels about the brain.
-    - Alpha is 0.45 instead of 0.2, and lambda 0.025 instead of 0.5, so that ventricles can move.
-    - The loss adds Dice, weighted by the area that each pixel covers on the scan, and the distance in plane from a
-      teacher's field. The bundle holds a moving average of the weights.
+    - Alpha is 0.45 instead of 0.2, and lambda 0.025 instead of 0.08, which is the authors' 0.5 in our units.
+    - It also learns from labels. The loss adds Dice, weighted by the area that each pixel covers on the scan,
+      and the distance in plane from a teacher's field. The bundle holds a moving average of the weights.
       `configs/flowreg_o_paper.yaml` has the published size and losses.
-    - Training slices are aligned by the affine step with random errors, not by FlowReg-A.
     - In use, flows are smoothed by confidence (sigma 1 mm in plane, 1.5 mm across), and more where they would fold.
   limits: |
     - Nothing moves between axial slices, so errors of FlowReg-A in that direction remain.

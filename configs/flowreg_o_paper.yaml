@@ -1,4 +1,5 @@
 # FlowReg-O at the size and with the losses and optimiser of Mocanu et al. 2021. For a GPU.
+# It trains on the output of the shipped FlowReg-A.
 output: runs/flowreg_o_paper
 model:
   class_path: lightning_modules.models.flowreg.FlowRegOModule
@@ -11,7 +12,7 @@ model:
     alpha: 0.2
     photometric_weight: 1.0
     correlation_weight: 1.0
-    smoothness_weight: 0.5
+    smoothness_weight: 0.08  # the authors' 0.5: their code sums the term otherwise
     dice_weight: 0.0
     learning_rate: 0.0001
     warmup_steps: 0

@@ -1,7 +1,6 @@
 """FlowReg's losses (Mocanu et al. 2021, eqs. 3-8).
 
-Images and weights have shape (batch, 1, *space). Each loss is taken sample by sample and then averaged.
-Without weights, every voxel counts alike, as in the paper.
+Images and weights have shape (batch, 1, *space). Without weights, every voxel counts alike, as in the paper.
 """
 
 from collections.abc import Sequence
@@ -33,18 +32,20 @@ def charbonnier(difference: Tensor, alpha: float) -> Tensor:
 
 def correlation_loss(fixed: Tensor, warped: Tensor, weights: Tensor | None = None) -> Tensor:
     """One less Pearson's correlation (eqs. 3 and 8), from 0 to 2."""
-    f, m = fixed - _mean(fixed, weights), warped - _mean(warped, weights)
-    variances = _mean(f.square(), weights) * _mean(m.square(), weights)
-    return (1 - _mean(f * m, weights) / (variances + _VARIANCE_FLOOR).sqrt()).mean()
+    return _decorrelations(fixed, warped, weights).mean()
 
 
 def photometric_loss(fixed: Tensor, warped: Tensor, alpha: float, weights: Tensor | None = None) -> Tensor:
     """The mean Charbonnier penalty of the difference in intensity (eq. 5)."""
-    return _mean(charbonnier(fixed - warped, alpha), weights).mean()
+    return _pooled(charbonnier(fixed - warped, alpha), weights)
 
 
 def flow_smoothness(flow: Tensor, alpha: float) -> Tensor:
-    """Eq. 7 for a flow of shape (batch, 2, H, W), divided by H * W so that it weighs alike at every scale."""
+    """Eq. 7 for a flow of shape (batch, 2, H, W), divided by H * W so that it weighs alike at every scale.
+
+    The authors' code takes one penalty of two summed differences, over 2 * H * W. So a weight of theirs is
+    4**alpha / 8 times as much here: their 0.5 is 0.08 at their alpha.
+    """
     total = charbonnier(flow.diff(dim=2), alpha).sum() + charbonnier(flow.diff(dim=3), alpha).sum()
     return total / flow[:, 0].numel()
 
@@ -56,7 +57,10 @@ def flow_terms(
     alpha: float = 0.2,
     weights: Tensor | None = None,
 ) -> FlowTerms:
-    """Score each flow, coarsest first, on the slices reduced to its scale. The scales count equally."""
+    """Score each flow, coarsest first, on the slices reduced to its scale. The scales count equally.
+
+    A slice counts by the sum of its weights: the correlation of one that barely meets the brain is noise.
+    """
     terms = []
     for level, flow in enumerate(reversed(flows)):
         if level:
@@ -65,7 +69,8 @@ def flow_terms(
         warped = warp_slices(moving, flow)
         photometric = photometric_loss(fixed, warped, alpha, weights)
         smoothness = flow_smoothness(flow, alpha)
-        terms.append(torch.stack([photometric, correlation_loss(fixed, warped, weights), smoothness]))
+        correlation = _pooled(_decorrelations(fixed, warped, weights), weights)
+        terms.append(torch.stack([photometric, correlation, smoothness]))
     return FlowTerms(*torch.stack(terms).mean(0))
 
 
@@ -99,6 +104,16 @@ def dice_on_scan(atlas: Tensor, warped: Tensor, weights: Tensor, areas: Tensor |
 def halved(slices: Tensor) -> Tensor:
     """Slices at the next scale. An odd side rounds up, as it does in the network."""
     return functional.avg_pool2d(slices, 2, ceil_mode=True)
+
+
+def _decorrelations(fixed: Tensor, warped: Tensor, weights: Tensor | None) -> Tensor:
+    f, m = fixed - _mean(fixed, weights), warped - _mean(warped, weights)
+    variances = _mean(f.square(), weights) * _mean(m.square(), weights)
+    return 1 - _mean(f * m, weights) / (variances + _VARIANCE_FLOOR).sqrt()
+
+
+def _pooled(values: Tensor, weights: Tensor | None) -> Tensor:
+    return values.mean() if weights is None else (weights * values).sum() / weights.sum().clamp_min(1e-6)
 
 
 def _mean(values: Tensor, weights: Tensor | None) -> Tensor:

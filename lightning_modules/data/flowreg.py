@@ -1,10 +1,13 @@
-"""Examples for FlowReg: rigidly aligned volumes for A, and affinely aligned axial slices for O."""
+"""Examples for FlowReg: rigidly aligned volumes for A, and axial slices of A's output for O."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
+from clinmorph.atlas.model import NETWORK_GRID
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.grid import homogeneous, transform_points
@@ -16,16 +19,19 @@ from clinmorph.methods.flowreg.inputs import (
     fixed_image,
     scaled_volume,
 )
-from clinmorph.methods.sparsevm.inputs import network_grid
+from clinmorph.methods.flowreg.solve import affine_step
+from clinmorph.methods.sparsevm.inputs import network_grid, network_input
 from clinmorph.simulate import random_pose
+from clinmorph.zoo import Model
 from data_prep.base import Item
 from data_prep.slices import weighted_scan
 from data_prep.synthesis.slabs import SHARES
+from data_prep.training import default_chains
 from data_prep.training.cohort import Cohort
 from data_prep.training.pool import Sample, classes_on
 from data_prep.volumes import as_array, as_mapping, grid_of
 from lightning_modules.data import CohortDataModule
-from lightning_modules.data.volumes import LEVELS, may_mirror
+from lightning_modules.data.volumes import LEVELS
 
 __all__ = ["AxialSlices", "RigidVolumes"]
 
@@ -65,7 +71,7 @@ class RigidVolumes(CohortDataModule):
         fixed = fixed_image(self.shape, self.voxel_mm)
         grid, scan, to_atlas = fixed.grid, weighted_scan(item, "image"), np.asarray(item["to_atlas"])
         rigid = Mapping.from_affine(_rigid_part(to_atlas, grid.centre_mm))
-        in_scan = Grid(grid.shape, rigid.inverse().affine @ grid.affine)
+        in_scan = _in_scan(grid, rigid)
         image = as_levels(scaled_volume(scan, rigid, grid, fixed.region))
         confidence = scan.confidence(in_scan)
         if "tissues" in item:
@@ -120,13 +126,15 @@ class RigidVolumes(CohortDataModule):
 
 
 class AxialSlices(CohortDataModule):
-    """FlowReg-O's data: slices of the pool that SparseVM trains on, in the atlas's intensities.
+    """FlowReg-O's data: slices of scans that the shipped FlowReg-A has aligned, in the atlas's intensities.
 
     A held-out example is the whole volume instead.
 
     Args:
-        slices: how many an example takes from one scan, acquired ones above all.
+        slices: how many an example takes from one scan, evenly spaced. Only these are resampled.
     """
+
+    default_transforms = (default_chains.step("RandPoseErrord", "to_atlas"),)
 
     def __init__(self, cohorts: list[Cohort], slices: int = 6, **kwargs: Any) -> None:
         super().__init__(cohorts, **kwargs)
@@ -134,43 +142,66 @@ class AxialSlices(CohortDataModule):
             raise InputError(f"An example needs at least one slice, not {slices}.")
         self.slices = slices
 
-    def example(self, sample: Sample, rng: np.random.Generator | None) -> dict[str, Any]:
-        if rng is None:
-            return {name: sample[name] for name in ("image", "confidence", "classes")}
-        fixed = slice_stack(self.spacing_mm)
-        flip = rng.choice([-1, 1])
-        if not may_mirror(sample):
-            flip = 1
-        levels, confidence, classes = (sample[name][::flip] for name in ("image", "confidence", "classes"))
-        acquired = (confidence[::4, ::4] * fixed.region[::4, ::4]).sum(axis=(0, 1)) + 1.0
-        slices = rng.choice(
-            len(acquired), self.slices, self.slices > len(acquired), acquired / acquired.sum()
-        )
-        gamma = float(np.exp(rng.uniform(-0.2, 0.2)))
-        return {
-            "slices": slices,
-            "moving": atlas_like(levels, confidence, fixed, slices) ** gamma,
-            "confidence": LEVELS.take(np.moveaxis(confidence[..., slices], -1, 0)),
-            "classes": np.moveaxis(classes[..., slices], -1, 0),
-            "teacher_mm": self._teacher_slices(sample.get("teacher_mm"), slices),
-            "has_teacher": bool("teacher_mm" in sample and flip == 1),
-        }
+    def _finished(self, item: Item) -> Any:
+        """The item stays on its own grid, so that `example` may resample only what it takes."""
+        scan = weighted_scan(item, "image")
+        if "image_confidence" in item:
+            scan = replace(scan, weights=as_array(item["image_confidence"])[0])
+        scan = scan.reoriented()
+        rigid = Mapping.from_affine(_rigid_part(np.asarray(item["to_atlas"]), NETWORK_GRID.centre_mm))
+        return {**item, "scan": scan, "aligned": rigid.then(affine_step(scan, rigid, _flowreg_a()))}
 
-    def _teacher_slices(self, field_mm: np.ndarray | None, slices: np.ndarray) -> np.ndarray:
-        """The teacher's coarse field in the planes of `slices`, (slices, 3, X, Y), or zeros."""
-        fine, coarse = network_grid(self.spacing_mm), self.teacher_grid
-        if field_mm is None:
-            return np.zeros((len(slices), 3, *coarse.shape[:2]), np.float32)
-        last = coarse.shape[2] - 1
-        heights = coarse.to_voxel(fine.to_world(np.outer(slices, [0, 0, 1])))[:, 2].clip(0, last)
-        below = np.minimum(heights.astype(int), last - 1)
-        lower, upper = field_mm[..., below], field_mm[..., below + 1]
-        return np.moveaxis(lower + (heights - below) * (upper - lower), -1, 0).astype(np.float32)
+    def example(self, sample: Any, rng: np.random.Generator | None) -> dict[str, Any]:
+        scan, aligned, stack = sample["scan"], sample["aligned"], slice_stack(self.spacing_mm)
+        if rng is None:
+            image, confidence = network_input(scan, aligned, self.spacing_mm)
+            classes = classes_on(sample, _in_scan(stack.grid, aligned))
+            return {"image": as_levels(image), "confidence": as_levels(confidence), "classes": classes}
+        depth = stack.grid.shape[2]
+        count = min(self.slices, depth)
+        step = depth // count
+        first = int(rng.integers(depth - step * (count - 1)))
+        taken = slice(first, first + step * count, step)
+        fixed = stack.axial(taken)
+        grid = _in_scan(fixed.grid, aligned)
+        # The atlas is not symmetric, so a mirrored scan loses its teacher. Only the few real scans do.
+        flip = rng.choice([-1, 1]) if "teacher" not in sample or "taught" in sample else 1
+        levels, confidence, classes = (
+            volume[::flip]
+            for volume in (
+                as_levels(scaled_volume(scan, aligned, fixed.grid, fixed.region, self.spacing_mm)),
+                scan.confidence(fixed.grid, aligned.inverse()),
+                classes_on(sample, grid),
+            )
+        )
+        has_teacher = bool("teacher" in sample and flip == 1)
+        coarse = fixed.grid.with_spacing((*self.teacher_grid.spacing_mm[:2], fixed.grid.spacing_mm[2]))
+        teacher = Mapping.identity()
+        if has_teacher:  # from the matrix: a mapping that knows its inverse would have the field inverted too
+            teacher = Mapping.from_affine(aligned.inverse().affine).then(as_mapping(sample["teacher"]))
+        return {
+            "slices": np.arange(depth)[taken],
+            "moving": atlas_like(levels, confidence, fixed, np.arange(count))
+            ** float(np.exp(rng.uniform(-0.2, 0.2))),
+            "confidence": np.moveaxis(confidence, -1, 0).copy(),
+            "classes": np.moveaxis(classes, -1, 0).copy(),
+            "teacher_mm": teacher.displacement_mm(coarse).transpose(2, 3, 0, 1).astype(np.float32),
+            "has_teacher": has_teacher,
+        }
 
 
 def slice_stack(spacing_mm: float) -> FixedImage:
     """The atlas on the grid of the shared pool."""
     return fixed_image(network_grid(spacing_mm).shape, spacing_mm)
+
+
+@cache
+def _flowreg_a() -> Model:
+    return Model.load("flowreg_a")
+
+
+def _in_scan(grid: Grid, to_atlas: Mapping) -> Grid:
+    return Grid(grid.shape, to_atlas.inverse().affine @ grid.affine)
 
 
 def _rigid_part(to_atlas: np.ndarray, centre_mm: np.ndarray) -> np.ndarray:

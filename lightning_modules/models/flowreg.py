@@ -45,6 +45,7 @@ class _FlowRegModule(BundleModule):
     window: Tensor
     atlas_groups: Tensor
     groups_of_class: Tensor
+    group_shares: Tensor
 
     def __init__(self, network: nn.Module, atlas: FixedImage, dice_weight: float, **kwargs: Any) -> None:
         super().__init__(network, **kwargs)
@@ -55,6 +56,7 @@ class _FlowRegModule(BundleModule):
         groups = resample(shipped.tissues, shipped.grid, atlas.grid) @ table[CLASS_OF_TISSUE] / 255
         self.set_constants(fixed=atlas.image, region=atlas.region, window=atlas.window)
         self.set_constants(atlas_groups=np.moveaxis(groups, -1, 0), groups_of_class=table)
+        self.set_constants(group_shares=np.array(self.group_weights))
 
     def settings(self) -> dict[str, Any]:
         return {"shape": list(self.atlas.grid.shape), "spacing_mm": self.atlas.grid.spacing_mm.tolist()}
@@ -68,7 +70,7 @@ class _FlowRegModule(BundleModule):
     ) -> Tensor:
         """Over the groups that each scan's labels hold. An unlabelled scan adds nothing."""
         is_labelled = (warped * weights).flatten(2).amax(2) > 0.5
-        shares = is_labelled * warped.new_tensor(self.group_weights)
+        shares = is_labelled * self.group_shares
         missed = (1 - dice_on_scan(atlas, warped, weights, areas)) * shares
         return self.dice_weight * (missed.sum(1) / shares.sum(1).clamp_min(1e-3)).mean()
 
@@ -101,6 +103,7 @@ class FlowRegAModule(_FlowRegModule):
     network: FlowRegA
     voxels: Tensor
     points: Tensor
+    half_extents_mm: Tensor
 
     def __init__(
         self,
@@ -122,6 +125,7 @@ class FlowRegAModule(_FlowRegModule):
         voxels = np.flatnonzero(self.atlas.region)[::voxel_stride]
         points = (2 * np.stack(np.unravel_index(voxels, network.shape), -1) + 1) / network.shape - 1
         self.set_constants(voxels=torch.from_numpy(voxels.copy()), points=points)
+        self.set_constants(half_extents_mm=np.multiply(network.shape, voxel_mm) / 2)
 
     @property
     def input_shape(self) -> tuple[int, ...]:
@@ -167,8 +171,7 @@ class FlowRegAModule(_FlowRegModule):
 
     def _teacher_distance_mm(self, batch: Batch, matrices: Tensor) -> Tensor:
         errors = matrices.unflatten(0, (len(batch["target"]), -1)) - batch["target"][:, None, :3]
-        half_extents_mm = self.points.new_tensor(np.multiply(self.network.shape, self.voxel_mm) / 2)
-        errors_mm = (self.points[::7] @ errors[..., :3].mT + errors[..., None, :, 3]) * half_extents_mm
+        errors_mm = (self.points[::7] @ errors[..., :3].mT + errors[..., None, :, 3]) * self.half_extents_mm
         return (errors_mm.square().sum(-1) + 0.01).sqrt().mean()
 
     def _compare(self, batch: Batch, matrices: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -197,7 +200,7 @@ class FlowRegOModule(_FlowRegModule):
         alpha: the exponent of the Charbonnier penalty. The smaller it is, the less the pixels move.
         photometric_weight: the paper's gamma.
         correlation_weight: the paper's zeta.
-        smoothness_weight: the paper's lambda.
+        smoothness_weight: the paper's lambda. Its authors' 0.5 is 0.08 here: see `flow_smoothness`.
         dice_weight: the weight of a Dice term for scans that have labels. The paper has none.
         teacher_weight: the weight of the mean distance in plane from the teacher's field, in millimetres,
             for samples that `AddTeacherd` gave one. The paper has none.
@@ -216,7 +219,7 @@ class FlowRegOModule(_FlowRegModule):
         alpha: float = 0.2,
         photometric_weight: float = 1.0,
         correlation_weight: float = 1.0,
-        smoothness_weight: float = 0.5,
+        smoothness_weight: float = 0.08,
         dice_weight: float = 0.0,
         teacher_weight: float = 0.0,
         **kwargs: Any,

@@ -23,12 +23,13 @@ from clinmorph.losses.flowreg import (
     photometric_loss,
     scan_areas,
 )
-from clinmorph.methods.flowreg.inputs import affine_in_world, as_levels, contrast_table
+from clinmorph.methods.flowreg.inputs import affine_in_world, as_levels, atlas_like, contrast_table
 from clinmorph.methods.flowreg.solve import flowreg, least_area_ratios, unfolded
 from clinmorph.networks.flowreg import FlowRegA, FlowRegO, warp_slices
 from clinmorph.plan import make_plan
 from data_prep.training.cohort import Cohort
-from data_prep.training.pool import CLASSES
+from data_prep.training.pool import CLASSES, as_arrays, write_sample
+from data_prep.volumes import as_field, as_volume
 from lightning_modules.data.flowreg import AxialSlices
 from lightning_modules.models.flowreg import FlowRegOModule, warp_affine
 from lightning_modules.run.configs import read_config
@@ -123,13 +124,17 @@ def test_a_striped_flow_loses_dice():
     assert striped < even - 0.1
 
 
+def batch_of_the_atlas(rng, slices, **more):
+    sample = {"scan": load_atlas().image, "aligned": Mapping.identity(), **more}
+    return torch.utils.data.default_collate([AxialSlices([Cohort("unused")], slices).example(sample, rng)])
+
+
 def test_dice_gains_when_a_ventricle_that_the_scan_lacks_is_squeezed(rng):
     """The scan is white matter alone, so the atlas's labels agree with it better the more of them it is."""
     module = FlowRegOModule(FlowRegO(0.01), dice_weight=1.0)
     shape = module.atlas.grid.shape
-    sample = {"image": as_levels(module.atlas.image), "confidence": np.full(shape, 255, np.uint8)}
-    sample["classes"] = np.full(shape, CLASSES.index("white matter"), np.uint8)
-    batch = torch.utils.data.default_collate([AxialSlices([Cohort("unused")], slices=1).example(sample, rng)])
+    batch = batch_of_the_atlas(rng, 1)
+    batch["confidence"][:], batch["classes"][:] = 1, CLASSES.index("white matter")
     batch["slices"][:] = middle = int(module.atlas_groups[0].sum((0, 1)).argmax())
     squeeze = torch.zeros(1, 2, *shape[:2])
     squeeze[0, 0] = -0.7 * module.atlas_groups[0, ..., middle].cumsum(0)
@@ -203,6 +208,28 @@ def test_flowreg_a_undoes_a_known_change_of_size():
     assert after < 0.45 * before
 
 
+def test_flowreg_o_trains_on_what_registration_gives_it(demo, rng, tmp_path, monkeypatch):
+    """The cached affine is a fifth too large. Only its rigid part is used, and FlowReg-A does the rest."""
+    scan, shown = demo[0], []
+    enlarged = np.diag([1.2, 1.2, 1.2, 1])
+    enlarged[:3, 3] = -0.2 * np.array([0, -18, 8])
+    item = {"image": as_volume(scan.data, scan.grid), "to_atlas": enlarged}
+    write_sample(tmp_path / "scan", as_arrays(item | {"teacher": as_field(Mapping.identity(), scan.grid)}))
+    example = AxialSlices([Cohort("unused")], 16, transforms=[]).example_of(tmp_path / "scan", rng)
+
+    def record(network, levels, confidence, fixed, shape):
+        shown.extend([atlas_like(levels, confidence, fixed, example["slices"]), confidence])
+        return np.zeros((*levels.shape, 2), np.float32)
+
+    monkeypatch.setattr("clinmorph.methods.flowreg.solve.slice_flows", record)
+    flowreg(scan, load_atlas(), Mapping.identity(), None, make_plan("flowreg").options)
+    assert np.corrcoef(example["moving"].ravel(), shown[0].ravel())[0, 1] > 0.995
+    assert example["moving"].mean() == pytest.approx(shown[0].mean(), rel=0.2)  # the random gamma
+    np.testing.assert_allclose(
+        example["confidence"], np.moveaxis(shown[1], -1, 0)[example["slices"]], atol=0.01
+    )
+
+
 def test_flowreg_beats_the_affine_step_and_has_an_inverse(demo):
     scan, truth = demo
     affine, result = (clinmorph.register(scan, method=method) for method in ("affine", "flowreg"))
@@ -254,13 +281,9 @@ def test_a_full_size_config_takes_a_step(name, demo, tmp_path):
 
 def test_the_flow_that_undoes_the_teachers_field_is_nearest_to_it(rng):
     """The teacher shears the scan along x by a tenth of its height, so each slice has another answer."""
-    data = AxialSlices([Cohort("unused")], slices=3)
     module = FlowRegOModule(FlowRegO(0.01), teacher_weight=1.0)
-    grid, field_mm = module.atlas.grid, np.zeros((3, *data.teacher_grid.shape), np.float32)
-    field_mm[0] = 0.1 * data.teacher_grid.points_mm()[..., 2]
-    full = np.full(grid.shape, 255, np.uint8)
-    sample = {"image": as_levels(module.atlas.image), "confidence": full, "classes": full}
-    batch = torch.utils.data.default_collate([data.example(sample | {"teacher_mm": field_mm}, rng)])
+    grid, shear = module.atlas.grid, np.eye(4) + 0.1 * np.eye(4, k=2) * [0, 0, 1, 0]
+    batch = batch_of_the_atlas(rng, 3, teacher=as_field(Mapping.from_affine(shear), grid))
     heights_mm = torch.tensor(grid.points_mm()[0, 0, batch["slices"][0], 2], dtype=torch.float32)
 
     def distance_mm(error_mm):

@@ -39,16 +39,25 @@ class FixedImage:
     region: np.ndarray
     window: np.ndarray
 
+    def axial(self, slices: slice) -> "FixedImage":
+        box = np.s_[:, :, slices]
+        return FixedImage(self.grid.cropped(box), self.image[box], self.region[box], self.window[box])
+
 
 def fixed_image(shape: Sequence[int], spacing_mm: Sequence[float] | float) -> FixedImage:
     """The atlas on a RAS grid about the brain's centre."""
     return _fixed_image(tuple(shape), tuple(np.broadcast_to(spacing_mm, 3).tolist()))
 
 
-def scaled_volume(scan: Scan, to_atlas: Mapping, grid: Grid, region: np.ndarray) -> np.ndarray:
-    """A scan on `grid`, from 0 to 1. The scale is set inside `region`, so the skull plays no part."""
+def scaled_volume(
+    scan: Scan, to_atlas: Mapping, grid: Grid, region: np.ndarray, detail_mm: float | None = None
+) -> np.ndarray:
+    """A scan on `grid`, from 0 to 1. The scale is set inside `region`, so the skull plays no part.
+
+    It is smoothed for voxels of `detail_mm`, by default the grid's.
+    """
     scan = scan.reoriented()
-    data, small = shrink(scan.data - black_level(scan.data), scan.grid, grid.spacing_mm)
+    data, small = shrink(scan.data - black_level(scan.data), scan.grid, detail_mm or grid.spacing_mm)
     image = resample(data, small, grid, to_atlas.inverse())
     values = image[region & (image > 0)]
     return np.clip(image * float(_BRIGHT_BRAIN / np.percentile(values, 95) if values.size else 0), 0, 1)

@@ -136,7 +136,7 @@ def flow_mapping(flows: np.ndarray, fixed: FixedImage) -> Mapping:
     return Mapping.from_displacement(fixed.grid, np.pad(flows_mm, [(0, 0)] * 3 + [(0, 1)])).inverse()
 
 
-def _affine_step(scan: Scan, start: Mapping, model: Model) -> Mapping:
+def affine_step(scan: Scan, start: Mapping, model: Model) -> Mapping:
     fixed, _ = fixed_of(model)
     return affine_mapping(_predict(model.network, volume_pair(scan, start, fixed)[None])[0], fixed)
 
@@ -147,7 +147,7 @@ def _flow_step(scan: Scan, start: Mapping, model: Model) -> Mapping:
     return flow_mapping(slice_flows(model.network, as_levels(image), confidence, fixed, shape), fixed)
 
 
-STEPS = {"flowreg_a": _affine_step, "flowreg_o": _flow_step}
+STEPS = {"flowreg_a": affine_step, "flowreg_o": _flow_step}
 
 
 def _acquired_slices(confidence: np.ndarray, fixed: FixedImage) -> np.ndarray:
