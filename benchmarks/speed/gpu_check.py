@@ -89,7 +89,7 @@ class Checks:
             bundle_root=str(bundle),
             output_dir=str(self.scratch / "monai"),
             device=self.options.device,
-            **{"dataset#data": [{"image": str(self.scan)}]},
+            **dict[str, Any]({"dataset#data": [{"image": str(self.scan)}]}),
         )
         workflow.initialize()
         workflow.run()
