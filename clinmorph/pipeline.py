@@ -32,14 +32,16 @@ def run(inputs: Inputs, plan: Plan, progress: Progress = no_progress) -> Registr
 
 
 def align(visit: Visit, plan: Plan) -> Mapping:
-    return align_affine(visit.working, plan.target, rigid=METHODS[plan.method].rigid_start)
+    target = plan.target.for_networks if isinstance(plan.target, Atlas) else plan.target
+    return align_affine(visit.working, target, rigid=METHODS[plan.method].rigid_start)
 
 
 def segment(visit: Visit, plan: Plan, start: Mapping) -> Segmentation | None:
     """Only an atlas can tell the network where in the head a slice lies."""
     if not isinstance(plan.target, Atlas):
         return None
-    return segment_tissues(plan.options.models["tissue"], visit.working, plan.target, start, visit.lesions)
+    model, atlas = plan.options.models["tissue"], plan.target.for_networks
+    return segment_tissues(model, visit.working, atlas, start, visit.lesions)
 
 
 def deform(

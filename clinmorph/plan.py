@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
+from clinmorph import geometry
 from clinmorph.atlas import Atlas, Target, load_atlas
 from clinmorph.errors import InputError
 from clinmorph.io import Input, read_scan
@@ -19,7 +20,6 @@ from clinmorph.zoo.catalogue import BundleSource
 if TYPE_CHECKING:
     from clinmorph.atlas.parcellations import Parcellation
 
-NO_LINK = "Only the shipped atlas is linked to the standard spaces"
 # Whatever the method, these run on every scan that is registered to an atlas.
 SEGMENTERS = ("tissue", "wmh")
 
@@ -106,12 +106,17 @@ def read_target(to: Input, labels: Input | None) -> Target:
     return Target(image, label_map, image_path=paths[0], labels_path=paths[1])
 
 
-def require_link(wanted: str, target: Target) -> None:
-    from clinmorph.atlas.spaces import is_shipped_atlas
+def require_link(wanted: str, target: Target) -> geometry.Mapping:
+    """From the target's points to the shipped atlas's."""
+    from clinmorph.atlas.spaces import to_shipped
 
-    if not is_shipped_atlas(target):
-        cause = "a custom --atlas" if isinstance(target, Atlas) else "--to"
-        raise InputError(f"{wanted} cannot be used with {cause}. {NO_LINK}.")
+    if (link := to_shipped(target)) is not None:
+        return link
+    if isinstance(target, Atlas):
+        raise InputError(
+            f"{wanted} needs a link that atlases of earlier releases lack. Build the atlas again."
+        )
+    raise InputError(f"{wanted} cannot be used with --to. Only an atlas is linked to the standard spaces.")
 
 
 def _load_models(
@@ -128,6 +133,7 @@ def _load_models(
         if model.role not in names:
             cause = f"--preset {preset} leaves it out" if left_out else "it needs an atlas, and --to is none"
             raise InputError(f"The bundle {bundle} would not be used: {cause}.")
+        model.check_target(target)
         if given.setdefault(model.role, model) is not model:
             raise InputError(f"The bundle {bundle} is the second {model.role} model. Give one of each kind.")
     return {name: given.get(name) or Model.load(name, device) for name in names}

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from monai.config import KeysCollection
 
+from clinmorph.atlas import load_atlas
 from clinmorph.errors import InputError, RegistrationError
 from clinmorph.geometry import Grid, Mapping
 from clinmorph.geometry.grid import homogeneous
@@ -34,12 +35,12 @@ __all__ = [
 class AddAtlasd(OneKeyTransform):
     """Add `atlas`, the U-Nets' moving image, and `atlas_confidence`, on `ConfidenceMaskd`'s grid."""
 
-    def __init__(self, keys: KeysCollection, spacing_mm: float) -> None:
+    def __init__(self, keys: KeysCollection, spacing_mm: float, atlas: str | None = None) -> None:
         super().__init__(keys)
-        self.spacing_mm = float(spacing_mm)
+        self.image = atlas_input(load_atlas(atlas), float(spacing_mm))
 
     def __call__(self, data: Item) -> Changes:
-        atlas, grid = atlas_input(self.spacing_mm).copy(), grid_of(data[self.key])
+        atlas, grid = self.image.copy(), grid_of(data[self.key])
         return {
             **data,
             "atlas": as_volume(atlas, grid),

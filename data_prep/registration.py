@@ -102,18 +102,25 @@ class FinishRegistrationd(OneKeyTransform):
     Args:
         bundle_root: the bundle whose method the result names.
         refine: follow the network by the refinement, as `--refine` does.
+        atlas: the folder of the atlas that the mapping leads to, if that is not the shipped one.
     """
 
     def __init__(
-        self, keys: KeysCollection, bundle_root: str, refine: bool = False, device: str | torch.device = "cpu"
+        self,
+        keys: KeysCollection,
+        bundle_root: str,
+        refine: bool = False,
+        device: str | torch.device = "cpu",
+        atlas: str | None = None,
     ) -> None:
         super().__init__(keys)
         self.bundle, self.refine, self.device = Path(bundle_root), refine, str(device)
+        self.atlas = atlas
         self.role = Model.load(self.bundle).role
 
     def __call__(self, data: Item) -> Changes:
         visit, start = visit_of(data), data["start"]
-        plan = make_plan(bundles=[self.bundle], refine=self.refine, device=self.device)
+        plan = make_plan(bundles=[self.bundle], refine=self.refine, atlas=self.atlas, device=self.device)
         if "weights_sha256" in data:
             ran = replace(plan.options.models[self.role], sha256=data["weights_sha256"])
             plan = plan.with_models({self.role: ran})

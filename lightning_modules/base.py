@@ -9,7 +9,9 @@ import torch
 from lightning import Callback, LightningModule
 from torch import Tensor, nn
 
+from clinmorph.atlas import Atlas
 from clinmorph.errors import RegistrationError
+from clinmorph.runtime.input_warnings import warn_user
 from lightning_modules.models.averaging import MovingAverage
 from lightning_modules.models.optimiser import AdamWithMuon
 
@@ -89,6 +91,12 @@ class BundleModule(LightningModule):
     def settings(self) -> dict[str, Any]:
         """Plain values that inference needs, for the bundle's metadata."""
         return {}
+
+    def use_atlas(self, atlas: Atlas) -> None:
+        """Train to a cohort's own atlas. A model that can do so names it in its `settings`."""
+        warn_user(
+            f"A {self.kind} network keeps the shipped atlas. Its bundle serves any --atlas through that."
+        )
 
     def check_data(self, data: Any) -> None:
         """Raise `InputError` if the DataModule does not suit this model."""

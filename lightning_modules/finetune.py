@@ -33,6 +33,7 @@ def finetune(
     cohort: str | os.PathLike[str],
     output: str | os.PathLike[str],
     *,
+    atlas: str | os.PathLike[str] | None = None,
     steps: int = DEFAULT_STEPS,
     devices: int | None = None,
     learning_rate: float | None = None,
@@ -43,6 +44,7 @@ def finetune(
     """Train `bundle` further on a cohort's raw scans, and write a new bundle to `output`.
 
     The bundle gets the weights that score best on held-out scans, which may be those that it started from.
+    `atlas` is a folder of `clinmorph atlas build`, to which it is trained in place of the shipped one.
     `overrides` are arguments of `clinmorph train`. Without `devices` they set the number, or else it is 1.
     The same call resumes an interrupted run. `overwrite` replaces files that are in the way.
     """
@@ -54,6 +56,7 @@ def finetune(
     _, metadata, sha256 = load_network(folder)
     config = _config(folder, metadata, cohort, steps)
     config.update(output=os.fspath(output), devices=devices, overwrite=overwrite)
+    config["atlas"] = atlas and os.fspath(atlas)
 
     def started(parts: dict[str, Any]) -> Run:
         if learning_rate is not None:
@@ -86,7 +89,8 @@ def finetune(
     report = comparison.write(run.folder.work, trained_scans=len(run.datamodule.cases(training=True)))
     run.write_bundle({"accuracy": comparison.verdict})
     print(f"{comparison.verdict}\nPictures: {report}")
-    print(f"Use it with: clinmorph register SCAN -o OUT --bundle {output}")
+    to_atlas = f" --atlas {run.config.atlas}" if run.config.atlas else ""
+    print(f"Use it with: clinmorph register SCAN -o OUT --bundle {output}{to_atlas}")
     return run.output
 
 

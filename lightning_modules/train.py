@@ -14,9 +14,11 @@ from lightning.pytorch.callbacks import LearningRateMonitor, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
+from clinmorph.atlas import load_atlas
 from clinmorph.errors import RegistrationError
-from clinmorph.zoo import find_bundle, load_network
-from clinmorph.zoo.catalogue import WEIGHTS
+from clinmorph.plan import require_link
+from clinmorph.zoo import Model, find_bundle, load_network
+from clinmorph.zoo.catalogue import OWN_ATLAS, WEIGHTS
 from clinmorph.zoo.loading import set_weights
 from lightning_modules.base import Measures, mean_measures
 from lightning_modules.export import (
@@ -68,9 +70,14 @@ class Run(Parser):
         self.model.check_data(self.datamodule)
         self._label.update(model=self.model.kind, recipe=self.recipe)
         network_of(self._label, "The config")  # now, not after hours: a bundle must be able to hold it
+        atlas_hash = self._use_atlas()
         start_hash, start_card = self._load_starting_weights()
         self._label.update(
-            identity={"data": self.datamodule.identity(), "starting weights": start_hash},
+            identity={
+                "data": self.datamodule.identity(),
+                "starting weights": start_hash,
+                "atlas": atlas_hash,
+            },
             input_shape=list(self.model.input_shape),
             settings=self.model.settings(),
         )
@@ -180,6 +187,17 @@ class Run(Parser):
         export_checkpoint(self.folder.checkpoint, self.output, self.recipe["card"] | card, weights, overwrite)
         tracking.finish_wandb(self.trainer, self.output, self.model.kind)
 
+    def _use_atlas(self) -> str | None:
+        """Its hash, if the model trains to another than the shipped one."""
+        if self.config.atlas is None:
+            return None
+        atlas = load_atlas(self.config.atlas)
+        require_link("Training", atlas)
+        self.model.use_atlas(atlas)
+        sha256: str | None = self.model.settings().get(OWN_ATLAS)
+        self.datamodule.link = atlas.link if sha256 else None
+        return sha256
+
     def _load_starting_weights(self) -> tuple[str | None, dict[str, Any] | None]:
         """Their hash, if they are a bundle's, and their card."""
         start = self.config.weights
@@ -189,6 +207,8 @@ class Run(Parser):
             content = read_checkpoint(Path(start))
             set_weights(self.model.network, network_weights(content), start)
             return None, content["clinmorph"]["recipe"].get("card", {})
+        if self.config.atlas is None:  # a forgotten option must not undo its training
+            Model.load(start).check_target(load_atlas())
         network, metadata, sha256 = load_network(start)
         set_weights(self.model.network, network.state_dict(), start)
         return sha256, stored_card(find_bundle(start)) | {"data": metadata["clinmorph"].get("data", [])}

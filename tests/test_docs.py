@@ -13,8 +13,6 @@ import pytest
 import typer
 
 from clinmorph import cli
-from clinmorph.atlas import load_atlas
-from clinmorph.io import write_image
 from clinmorph.public_data.fetch import sources_of
 
 CHECKOUT = Path(__file__).resolve().parents[1]
@@ -56,10 +54,6 @@ def test_commands_parse_and_links_lead_somewhere(page):
 
 def shrinking_options(words):
     """What is added to a slow command. A later option replaces an earlier one."""
-    if words[:3] == ["clinmorph", "atlas", "build"]:
-        atlas = load_atlas()
-        write_image("template.nii", atlas.image.data * atlas.brain, atlas.grid)  # nilearn is optional
-        return ["--template=template.nii"]
     if words[:2] == ["clinmorph", "train"]:
         # Without a GPU, and at 4 mm: the paper's 1 mm takes a minute a step.
         options = ["--model.network.init_args.spacing_mm=4", "--data.spacing_mm=4"]

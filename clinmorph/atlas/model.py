@@ -1,5 +1,6 @@
 """What a scan is registered to, and an atlas's folder on disk."""
 
+import hashlib
 import json
 import os
 from dataclasses import dataclass, field
@@ -19,16 +20,20 @@ from clinmorph.geometry import Grid, Mapping, Scan, resample_labels
 from clinmorph.geometry.sampling import resample_likeliest_labels
 from clinmorph.io import read_labels, read_scan, write_image
 from clinmorph.io.ownership import Output
+from clinmorph.io.transforms import read_field, write_field
 from clinmorph.runtime.parallel import kernel, run_ranges
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SHIPPED_FOLDER = Path(__file__).parent / "data"
 MANIFEST = "atlas.json"
 IMAGE_FILES = ("image.nii.gz", "labels.nii.gz", "probabilities.nii.gz")
+LINK_FILE = "from_shipped_to_atlas.nii.gz"  # as ITK's fields are named: for the way that images go
 _DAMAGE: Any = (OSError, EOFError, ValueError, KeyError, isal_zlib.error, HeaderDataError, WrapStructError)
 
 # The brain's box in MNI152 space, on which the 3D networks work.
 NETWORK_GRID = Grid.centred((80, 96, 80), 2.0, (0.0, -18.0, 8.0))
+# About the whole head. A mean deformation is smooth, so 3 mm holds it.
+SHAPE_GRID = Grid.centred((63, 77, 62), 3.0, (0.0, -15.0, 10.5))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +66,13 @@ class Atlas(Target):
 
     Attributes:
         tissues: uint8 probabilities (255 is certain) of shape (*grid.shape, 16), in the order of `TISSUES`.
+        link: takes its points to the shipped atlas's. Both lie in MNI152's frame, so it has no affine part,
+            and one affine step serves both. The shipped atlas has none, nor has one of format 1.
     """
 
     labels: np.ndarray
     tissues: np.ndarray = field(kw_only=True)
+    link: Mapping | None = field(default=None, kw_only=True)
 
     noun: ClassVar[str] = "atlas"
     subject: ClassVar[str] = "brain"
@@ -72,6 +80,16 @@ class Atlas(Target):
     @cached_property
     def brain(self) -> np.ndarray:
         return self.labels > 0
+
+    @cached_property
+    def sha256(self) -> str:
+        """Of its image and labels, so that a bundle knows it again wherever its folder lies."""
+        return hashlib.sha256(self.image.data.tobytes() + self.labels.tobytes()).hexdigest()
+
+    @property
+    def for_networks(self) -> "Atlas":
+        """The atlas that aligns a scan and helps to segment it: the one that the networks learnt with."""
+        return self if self.link is None else load_atlas()
 
     def labels_on(self, grid: Grid, mapping: Mapping) -> np.ndarray:
         """The probabilities place the borders more finely than the voxels do."""
@@ -90,6 +108,7 @@ def save_atlas(
     manifest = {
         "format_version": FORMAT_VERSION,
         **provenance,
+        "linked": atlas.link is not None,
         "tissues": TISSUES,
         "label_names": atlas.label_names,
     }
@@ -97,6 +116,8 @@ def save_atlas(
         write_image(partial / "image.nii.gz", np.rint(atlas.image.data).astype(np.uint8), atlas.grid)
         write_image(partial / "labels.nii.gz", atlas.labels, atlas.grid)
         write_image(partial / "probabilities.nii.gz", atlas.tissues, atlas.grid)
+        if atlas.link is not None:
+            write_field(partial / LINK_FILE, atlas.link, SHAPE_GRID)
         (partial / MANIFEST).write_text(json.dumps(manifest, indent=1) + "\n", encoding="utf-8")
 
 
@@ -125,6 +146,7 @@ def _read_atlas(folder: Path) -> Atlas:
         tissues=tissues,
         image_path=folder / "image.nii.gz",
         labels_path=folder / "labels.nii.gz",
+        link=read_field(folder / LINK_FILE) if manifest.get("linked") else None,
     )
 
 

@@ -13,7 +13,7 @@ from clinmorph.atlas.model import load_atlas
 from clinmorph.atlas.region_names import find_names, image_stem, read_names
 from clinmorph.atlas.spaces import SPACES, Space, load_space, space_grid
 from clinmorph.errors import InputError
-from clinmorph.geometry import Grid, Mapping, resample_labels
+from clinmorph.geometry import Grid, Mapping
 from clinmorph.geometry.filters import shrink
 from clinmorph.geometry.sampling import sample_points, spread_sample
 from clinmorph.io import read_labels
@@ -52,10 +52,6 @@ class Parcellation:
     files: tuple[Path, ...]
     warnings: tuple[str, ...] = ()
     tissue_of_id: np.ndarray | None = None
-
-    def labels_on(self, grid: Grid, to_atlas: Mapping) -> np.ndarray:
-        """The labels on another grid, whose points `to_atlas` takes to the shipped atlas's."""
-        return resample_labels(self.labels, self.grid, grid, to_atlas.then(self.space.from_atlas))
 
 
 def load_parcellation(source: str | os.PathLike[str], space: str | None = None) -> Parcellation:

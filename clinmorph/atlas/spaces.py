@@ -16,7 +16,15 @@ from clinmorph.geometry import Grid, Mapping
 from clinmorph.geometry.grid import homogeneous
 from clinmorph.io.atomic import whole_file
 
-__all__ = ["SPACES", "Space", "is_shipped_atlas", "is_shipped_image", "load_space", "space_grid"]
+__all__ = [
+    "SPACES",
+    "Space",
+    "is_shipped_atlas",
+    "is_shipped_image",
+    "load_space",
+    "space_grid",
+    "to_shipped",
+]
 
 FORMAT_VERSION = 1
 LINK_FOLDER = Path(__file__).parent / "links"
@@ -59,7 +67,7 @@ def load_space(name: str) -> Space:
 
 
 def is_shipped_atlas(atlas: Target) -> bool:
-    """Whether the links apply: to the shipped atlas or a copy of its folder, and to no `--to` target."""
+    """Or a copy of its folder. A `--to` target never is."""
     if not isinstance(atlas, Atlas):
         return False
     shipped = load_atlas()
@@ -68,8 +76,15 @@ def is_shipped_atlas(atlas: Target) -> bool:
     )
 
 
+def to_shipped(target: Target) -> Mapping | None:
+    """From a target's points to the shipped atlas's, where the spaces and parcellations start."""
+    if is_shipped_atlas(target):
+        return Mapping.identity()
+    return target.link if isinstance(target, Atlas) else None
+
+
 def is_shipped_image(recorded: str | os.PathLike[str] | None) -> bool:
-    """Whether the links apply to a stored result, given the `atlas.image` of its result.json."""
+    """Whether a stored result is on the shipped atlas, given the `atlas.image` of its result.json."""
     if recorded is None:
         return False
     if os.path.isfile(recorded) and os.access(recorded, os.R_OK):

@@ -1,1 +1,1 @@
-"""`clinmorph atlas build`: an atlas from a labelled cohort."""
+"""`clinmorph atlas build`, and the commands that made the shipped links and lobes."""

@@ -13,6 +13,9 @@ def finetune(
     bundle: Annotated[str, typer.Argument(help="A folder, or a name that `clinmorph bundle list` shows.")],
     cohort: Annotated[Path, typer.Argument(help="A folder or a table of raw scans, with labels or without.")],
     output: Annotated[Path, typer.Option("-o", "--output", help="The new bundle's folder.")],
+    atlas: Annotated[
+        Path | None, typer.Option(help="Train to this atlas of `clinmorph atlas build`, and to no other.")
+    ] = None,
     steps: Annotated[int, typer.Option(min=1, help="Training steps.")] = 300,
     devices: Annotated[
         int | None,
@@ -39,6 +42,7 @@ def finetune(
         bundle,
         cohort,
         output,
+        atlas=atlas,
         steps=steps,
         devices=devices,
         learning_rate=learning_rate,

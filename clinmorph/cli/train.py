@@ -18,6 +18,7 @@ def train(context: typer.Context) -> None:
     \b
       -o OUT               The bundle's folder.
       --cohort COHORT      Train on your own folder or table of scans instead.
+      --atlas DIR          Train to your own atlas, from `clinmorph atlas build`.
       --config CONFIG      Lay a file over the recipe, or demo, ddp or wandb.
       --devices N          GPUs, or CPU processes if there is no GPU.
       --weights BUNDLE     Start from a bundle's or a checkpoint's weights.

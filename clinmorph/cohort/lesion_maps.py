@@ -16,6 +16,7 @@ from clinmorph.io.nifti import standard_header
 from clinmorph.io.ownership import Output
 from clinmorph.pictures.drawing import HEAT_COLOURS, Grey, overlay, paint_heat
 from clinmorph.pictures.views import slice_view
+from clinmorph.plan import require_link
 
 _SLICES, _PIXELS = 6, 240
 _BACKGROUND_MM = 1.5
@@ -74,7 +75,8 @@ def _background(space: str, grid: Grid, atlas: Atlas) -> Grey:
     if space == "atlas":
         return grey
     coarse = grid.with_spacing(_BACKGROUND_MM)
-    moved = resample(grey.data, atlas.grid, coarse, load_space(space).from_atlas.inverse())
+    to_space = require_link(space, atlas).then(load_space(space).from_atlas)
+    moved = resample(grey.data, atlas.grid, coarse, to_space.inverse())
     return Grey(moved, coarse, grey.black, grey.white)
 
 

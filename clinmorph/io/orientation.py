@@ -54,12 +54,9 @@ def refuse_unoriented(image: Input, raw: RawImage) -> None:
     if raw.grid.ndim == 3 and raw.sides_doubt:
         place = image.option.rpartition(" ")[0]  # a table's column, or an argument
         option = f"{place} orientation" if place else "--orientation"
-        way_out = f"give {option}: LAS says that its three axes point to the left, anterior and superior"
-        if image.option.startswith("--template"):  # it fixes a space, which needs an origin too
-            way_out = "use a copy whose header places it in its standard space"
         raise InputError(
             f"{image.name} does not tell left from right. {raw.sides_doubt} Convert it again from DICOM, or "
-            f"{way_out}."
+            f"give {option}: LAS says that its three axes point to the left, anterior and superior."
         )
 
 

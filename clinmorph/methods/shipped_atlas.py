@@ -1,10 +1,9 @@
-"""The registration networks know one atlas, the shipped one."""
+"""How a network that knows the shipped atlas reaches any other target."""
 
 from collections.abc import Callable
 
-import numpy as np
-
 from clinmorph.atlas import Target, load_atlas
+from clinmorph.atlas.spaces import to_shipped
 from clinmorph.errors import InputError
 from clinmorph.geometry import Mapping, Scan
 from clinmorph.solvers.affine.search import align_affine
@@ -17,13 +16,13 @@ def through_shipped_atlas(
     start: Mapping,
     rigid: bool = False,
 ) -> Mapping:
-    """`deform` carries an image's start on to that atlas. Any other target is reached from both sides."""
+    """`deform` carries an image's start on to that atlas. An unlinked target is reached from both sides."""
     if scan.grid.ndim != 3:
         raise InputError(
             f"This method's network registers 3D brain scans, not an image of {scan.grid.shape}."
         )
-    shipped = load_atlas()
-    if target.grid.matches(shipped.grid) and np.array_equal(target.image.data, shipped.image.data):
-        return deform(scan, start)
-    target_start = align_affine(target.image, shipped, rigid)
+    if (link := to_shipped(target)) is not None:
+        mapping = deform(scan, start)
+        return mapping if link.is_affine else mapping.then(link.inverse())
+    target_start = align_affine(target.image, load_atlas(), rigid)
     return deform(scan, start.then(target_start)).then(deform(target.image, target_start).inverse())

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+from clinmorph.atlas.model import LINK_FILE
 from clinmorph.errors import InputError
 from clinmorph.io.earlier_outputs import FIRST_RESULT_FILES as FILES
 
@@ -18,6 +19,7 @@ TARGET_FILES = {
     "image": "registered_to.nii.gz",
     "labels": "registered_to_labels.nii.gz",
     "tissues": "registered_to_tissues.nii.gz",
+    "link": LINK_FILE,
 }
 
 

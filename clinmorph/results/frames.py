@@ -12,7 +12,7 @@ from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping
 from clinmorph.io.inputs import Input, read_volume
 from clinmorph.io.nifti import standard_header
-from clinmorph.io.transforms import read_vectors
+from clinmorph.io.transforms import read_field, read_vectors
 from clinmorph.results.folder import files_in, read_result
 
 _IMAGE_ON_GRID = {"atlas": "scan_in_atlas.nii.gz", "scan": "atlas_in_scan.nii.gz"}
@@ -46,14 +46,16 @@ class Frames:
     @cached_property
     def spaces(self) -> tuple[str, ...]:
         """The standard spaces within reach."""
-        recorded = self._result.get("atlas", {}).get("image")
-        return SPACES if self._result.get("spaces") or is_shipped_image(recorded) else ()
+        atlas = self._result["atlas"]
+        return (
+            SPACES if self._result["spaces"] or atlas.get("link") or is_shipped_image(atlas["image"]) else ()
+        )
 
     def check(self, name: str) -> None:
         if name in SPACES and not self.spaces:
             raise InputError(
-                f"{self.folder} was registered to a custom atlas or to another image, so it has no way to "
-                f"{name}. Only the shipped atlas is linked to the standard spaces."
+                f"{self.folder} has no way to {name}: it was registered to another image, or to an atlas "
+                "that an earlier release built."
             )
         if name not in (known := (*_IMAGE_ON_GRID, *self.sequences, *SPACES)):
             raise InputError(f"There is no space {name!r}. Choose from {', '.join(known)}.")
@@ -83,15 +85,15 @@ class Frames:
         if start == end:
             return Mapping.identity(ndim)
         if "scan" not in (start, end):
-            return _chain(*_from_space(start), *_to_space(end))
+            return _chain(*self._from_space(start), *self._to_space(end))
         # The folder's own field comes first, as a later release may ship other links.
         space = end if start == "scan" else start
         stored = f"from_{space}.nii.gz" if start == "scan" else f"to_{space}.nii.gz"
         if space in SPACES and stored in files_in(self.folder):
             return self._field(stored, from_scan=start == "scan")
         if start == "scan":
-            return _chain(self._field("to_scan.nii.gz", from_scan=True), *_to_space(end))
-        return _chain(*_from_space(start), self._field("to_atlas.nii.gz", from_scan=False))
+            return _chain(self._field("to_scan.nii.gz", from_scan=True), *self._to_space(end))
+        return _chain(*self._from_space(start), self._field("to_atlas.nii.gz", from_scan=False))
 
     def _to_scan(self, sequence: str) -> Mapping:
         return Mapping.from_affine(self.sequences[sequence]["affine_to_scan"])
@@ -112,13 +114,14 @@ class Frames:
         bend_mm = field.then(affine.inverse()).displacement_mm(grid)
         return Mapping.from_displacement(grid, bend_mm).then(affine)
 
+    def _to_space(self, name: str) -> list[Mapping]:
+        if name == "atlas":
+            return []
+        own = self._result["atlas"].get("link")
+        return [*([read_field(own)] if own else []), load_space(name).from_atlas]
 
-def _to_space(name: str) -> list[Mapping]:
-    return [] if name == "atlas" else [load_space(name).from_atlas]
-
-
-def _from_space(name: str) -> list[Mapping]:
-    return [link.inverse() for link in _to_space(name)]
+    def _from_space(self, name: str) -> list[Mapping]:
+        return [link.inverse() for link in reversed(self._to_space(name))]
 
 
 def _chain(*mappings: Mapping) -> Mapping:

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from clinmorph.atlas import Atlas
+from clinmorph.atlas import Atlas, load_atlas
 from clinmorph.atlas.labels import COMPARTMENTS, TISSUES
 from clinmorph.atlas.lobes import TISSUE_OF_ID, lobe_labels, lobe_of
-from clinmorph.atlas.spaces import is_shipped_atlas
+from clinmorph.atlas.spaces import to_shipped
 from clinmorph.geometry import Mapping
 from clinmorph.io.tables import write_table
 from clinmorph.segmentation import Segmentation
@@ -22,7 +22,7 @@ _NO_LOBE = [TISSUES.index(name) for name in TISSUES if name == "background" or "
 
 @dataclass(frozen=True)
 class Lesion:
-    """Its centre is in the scan's world, in RAS millimetres. Only the shipped atlas has lobes."""
+    """Its centre is in the scan's world, in RAS millimetres. An atlas with no link has no lobes."""
 
     id: int
     volume_ml: float
@@ -54,7 +54,8 @@ def lesion_rows(wmh: Hyperintensities, found: Segmentation, atlas: Atlas, mappin
         ["infratentorial", "periventricular", "juxtacortical"],
         "deep",
     )
-    lobes = _lobes(numbers, atlas.grid.to_voxel(mapping(points_mm))) if is_shipped_atlas(atlas) else None
+    link = to_shipped(atlas)
+    lobes = link and _lobes(numbers, load_atlas().grid.to_voxel(link(mapping(points_mm))))
     centres_mm = np.stack([np.bincount(numbers, along) / sizes for along in points_mm.T], -1)
     voxel_ml = wmh.grid.voxel_volume_mm3 / 1000
     return [

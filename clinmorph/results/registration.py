@@ -13,7 +13,7 @@ from PIL import Image
 
 from clinmorph.atlas import Atlas, Target
 from clinmorph.atlas.labels import OUTER_FLUID_IDS, VENTRICLE_IDS, tissue_classes
-from clinmorph.geometry import Grid, Mapping, Scan, resample
+from clinmorph.geometry import Grid, Mapping, Scan, resample, resample_labels
 from clinmorph.pictures.mosaic import as_png, mosaic, telling_views
 from clinmorph.pictures.views import View
 from clinmorph.plan import Plan, require_link
@@ -291,8 +291,7 @@ class Registration:
         from clinmorph.atlas.spaces import load_space
 
         link = load_space(space).from_atlas
-        require_link(space, self.atlas)
-        return self.mapping.then(link)
+        return self.mapping.then(require_link(space, self.atlas)).then(link)
 
     def scan_in(self, space: str) -> np.ndarray:
         return resample(self.scan.data, self.scan.grid, self.grid_of(space), self.mapping_to(space).inverse())
@@ -342,11 +341,12 @@ class Registration:
     def _divisions(self) -> list[Division]:
         divisions = []
         for one in self.plan.parcellations:
-            mapping = self.mapping.then(one.space.from_atlas)
+            to_shipped = self.mapping.then(require_link(one.name, self.atlas))
+            mapping = to_shipped.then(one.space.from_atlas)
 
             def labels_on(grid: Grid, one: "Parcellation" = one, mapping: Mapping = mapping) -> np.ndarray:
                 if self.found is None or not self.is_segmented or one.tissue_of_id is None:
-                    return one.labels_on(grid, self.mapping)
+                    return resample_labels(one.labels, one.grid, grid, mapping)
                 return _without_fluid(
                     named_labels(self.found, one.labels, one.tissue_of_id, one.grid, grid, mapping)
                 )

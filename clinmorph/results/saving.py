@@ -17,7 +17,7 @@ import numpy as np
 
 from clinmorph._version import __version__
 from clinmorph.atlas import Atlas, Target
-from clinmorph.atlas.model import IMAGE_FILES, SHIPPED_FOLDER
+from clinmorph.atlas.model import IMAGE_FILES, SHAPE_GRID, SHIPPED_FOLDER
 from clinmorph.atlas.spaces import is_shipped_atlas
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Scan
@@ -106,7 +106,7 @@ def _target_files(target: Target) -> dict[str, str | None]:
         role: name if getattr(target, role, None) is not None else None for role, name in TARGET_FILES.items()
     }
     if is_atlas and target.image_path == SHIPPED_FOLDER / "image.nii.gz":
-        return {role: str(SHIPPED_FOLDER / name) for role, name in zip(files, IMAGE_FILES, strict=True)}
+        return {role: str(SHIPPED_FOLDER / name) for role, name in zip(files, IMAGE_FILES, strict=False)}
     # A copy of its image keeps the links to the standard spaces, whatever its labels.
     return files | ({"image": str(SHIPPED_FOLDER / "image.nii.gz")} if is_shipped_atlas(target) else {})
 
@@ -216,6 +216,8 @@ def _matrix(sequence: str, result: Registration) -> tuple[Any, ...]:
 
 def _target_copy(role: str, result: Registration) -> tuple[Any, ...]:
     values = result.atlas.image.data if role == "image" else getattr(result.atlas, role)
+    if role == "link":
+        return write_field, values, SHAPE_GRID
     return write_image, values, *_place(result, "atlas")
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from clinmorph.errors import InputError
+from clinmorph.zoo.catalogue import OWN_ATLAS
 from clinmorph.zoo.models import MODELS
 
 _TERMS = Path(__file__).parent / "terms"
@@ -68,9 +69,12 @@ def version_numbers(version: object) -> tuple[int, ...] | None:
 def card_text(card: Card, metadata: dict[str, Any]) -> str:
     name, model = metadata["name"], MODELS[metadata["clinmorph"]["model"]]
     sources = "\n".join(f"- {DATA_SETS[data]}." for data in card.data)
+    atlas = " --atlas ATLAS" * (OWN_ATLAS in metadata["clinmorph"]["settings"])
+    options = f"--method {model.method} --bundle {name}{atlas}"
     sections = {
         "Use": [
-            f"```sh\nclinmorph register scan.nii.gz -o out --method {model.method} --bundle {name}\n```",
+            f"```sh\nclinmorph register scan.nii.gz -o out {options}\n```",
+            atlas and "`ATLAS` is the folder of the atlas that it was trained to. It refuses any other.",
             "`configs/inference.json` does the same through `python -m monai.bundle run`, with clinmorph "
             "installed. Research software, not a medical device.",
             f"- Input: {model.inputs}.\n- Output: {model.outputs}.",

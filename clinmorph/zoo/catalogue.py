@@ -10,7 +10,8 @@ from clinmorph.errors import InputError
 from clinmorph.zoo.migration import completed_settings
 from clinmorph.zoo.models import MODELS
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+OWN_ATLAS = "atlas_sha256"  # among the settings of a bundle that was trained with --atlas, since version 3
 METADATA = "configs/metadata.json"
 INFERENCE = "configs/inference.json"
 TRAIN = "configs/train.json"

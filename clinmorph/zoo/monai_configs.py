@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from clinmorph.zoo.catalogue import OWN_ATLAS
 from clinmorph.zoo.models import MODELS
 
 Config = dict[str, Any]
@@ -22,7 +23,12 @@ def inference_config(network_def: Config, metadata: Config) -> Config:
     postprocessing = [
         *after,
         _ours(
-            "registration.FinishRegistrationd", keys="mapping", **_BUNDLE, refine="@refine", device="@device"
+            "registration.FinishRegistrationd",
+            keys="mapping",
+            **_BUNDLE,
+            refine="@refine",
+            device="@device",
+            **_atlas(metadata),
         ),
         _ours("bundle_inference.SaveRegistrationd", keys="registration", output_dir="@output_dir"),
     ]
@@ -32,6 +38,7 @@ def inference_config(network_def: Config, metadata: Config) -> Config:
         "dataset_dir": "scans",
         "output_dir": "out",
         "refine": False,
+        **dict.fromkeys(_atlas(metadata)),
         "device": _DEVICE,
         "network_def": network_def,
         "network": "$@network_def.to(@device)",
@@ -124,7 +131,7 @@ def _u_net_steps(metadata: Config) -> Steps:
     spacing_mm = "$@network_def.spacing_mm"
     before = [
         _on_network_grid(spacing_mm),
-        _ours("network_io.AddAtlasd", keys="image", spacing_mm=spacing_mm),
+        _ours("network_io.AddAtlasd", keys="image", spacing_mm=spacing_mm, **_atlas(metadata)),
         {"_target_": "ConcatItemsd", "keys": channels, "name": "image"},
     ]
     after = _ours("network_io.FieldToMappingd", keys="pred", spacing_mm=spacing_mm)
@@ -163,6 +170,11 @@ _NETWORK_STEPS = {
     "flowreg_a": _flowreg_a_steps,
     "flowreg_o": _flowreg_o_steps,
 }
+
+
+def _atlas(metadata: Config) -> Config:
+    """A bundle with its own atlas is told that one's folder when it is run."""
+    return {"atlas": "@atlas"} if OWN_ATLAS in metadata["clinmorph"]["settings"] else {}
 
 
 def _on_network_grid(spacing_mm: float | str) -> Config:

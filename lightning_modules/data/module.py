@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader
 
 from clinmorph.atlas.model import SHIPPED_FOLDER
 from clinmorph.errors import InputError
-from clinmorph.geometry import Grid
+from clinmorph.geometry import Grid, Mapping
 from clinmorph.io.cohorts import Case
 from clinmorph.methods.sparsevm.inputs import network_grid
 from data_prep.base import Changes, Item
@@ -58,6 +58,8 @@ class CohortDataModule(LightningDataModule):
         default_chains.step("RandPoseErrord", "to_atlas"),
         default_chains.step("ConfidenceMaskd", affine_key="to_atlas", spacing_mm="@spacing_mm"),
     )
+    #: That of the atlas which is trained to, if it is not the shipped one. The cache does not depend on it.
+    link: Mapping | None = None
 
     def __init__(
         self,
@@ -246,7 +248,7 @@ class CohortDataModule(LightningDataModule):
         return self._finished(self._transforms(item, rng if training else None))
 
     def _finished(self, item: Item) -> Sample:
-        return volume_sample(item, self.spacing_mm, self.teacher_grid)
+        return volume_sample(item, self.spacing_mm, self.teacher_grid, self.link)
 
     def _cached_samples(self, entry: Entry, seeds: Sequence[int]) -> Iterator[Sample]:
         arguments = entry.case, entry.cohort, seeds, entry.training

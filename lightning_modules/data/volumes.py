@@ -15,8 +15,11 @@ from data_prep.volumes import as_array, as_mapping, grid_of
 LEVELS = np.linspace(0, 1, 256, dtype=np.float32)
 
 
-def volume_sample(item: Item, spacing_mm: float, teacher_grid: Grid) -> Sample:
-    """Uint8 volumes: `image` and `confidence`, where 255 is 1, and `classes`."""
+def volume_sample(item: Item, spacing_mm: float, teacher_grid: Grid, link: Mapping | None = None) -> Sample:
+    """Uint8 volumes: `image` and `confidence`, where 255 is 1, and `classes`.
+
+    The teacher leads to the shipped atlas, and from there back along the `link` of any other.
+    """
     grid = grid_of(item["image"])
     if "image_confidence" not in item or grid.shape != network_grid(spacing_mm).shape:
         raise InputError(
@@ -30,6 +33,7 @@ def volume_sample(item: Item, spacing_mm: float, teacher_grid: Grid) -> Sample:
     }
     if "teacher" in item:
         taught = Mapping.from_affine(np.linalg.inv(item["to_atlas"])).then(as_mapping(item["teacher"]))
+        taught = taught if link is None else taught.then(link.inverse())
         sample["teacher_mm"] = np.moveaxis(taught.displacement_mm(teacher_grid), -1, 0).copy()
     if "taught" in item:
         sample["taught"] = item["taught"]

@@ -7,14 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from clinmorph import losses
-from clinmorph.atlas import load_atlas
+from clinmorph.atlas import Atlas, load_atlas
 from clinmorph.errors import InputError
 from clinmorph.geometry import resample
 from clinmorph.geometry.filters import smooth
 from clinmorph.losses.similarity import matched_brightness, window_voxels
-from clinmorph.methods.sparsevm.inputs import atlas_brain, atlas_input, network_grid
+from clinmorph.methods.sparsevm.inputs import atlas_input, network_grid
 from clinmorph.networks.voxelmorph import VoxelMorph
 from clinmorph.networks.warp import jacobian_determinant, resize, sample, warp
+from clinmorph.zoo.catalogue import OWN_ATLAS
 from data_prep.training.pool import CLASS_OF_TISSUE, CLASSES, UNKNOWN, VENTRICLES
 from lightning_modules.base import Batch, BundleModule, Measures
 from lightning_modules.models.pictures import three_views
@@ -87,17 +88,21 @@ class VoxelMorphModule(BundleModule):
         for layer in network.modules():
             if isinstance(layer, nn.Conv3d) and layer.kernel_size[0] > 1:
                 layer.weight.data = layer.weight.data.contiguous(memory_format=torch.channels_last_3d)
+        self.use_atlas(load_atlas())
 
-        atlas, grid = load_atlas(), network_grid(self.spacing_mm)
+    def use_atlas(self, atlas: Atlas) -> None:
+        self._settings = {} if atlas.link is None else {OWN_ATLAS: atlas.sha256}
+        grid = network_grid(self.spacing_mm)
+        brain = resample(atlas.brain, atlas.grid, grid) > 0.5
         merge = np.eye(len(CLASSES), dtype=np.float32)[CLASS_OF_TISSUE] / 255
         memberships = np.moveaxis(resample(atlas.tissues, atlas.grid, grid) @ merge, -1, 0)
         # Only the brain and a margin are compared, so that it does not matter whether the skull is there.
-        region = smooth(atlas_brain(self.spacing_mm), grid, 3.0) > 0.15
+        region = smooth(brain, grid, 3.0) > 0.15
         deep = about(memberships[_DEEP_CLASSES].sum(0), grid)
         self._point_sets = np.flatnonzero(region), np.flatnonzero(deep)
         self.set_constants(
-            moving=atlas_input(self.spacing_mm)[None, None],
-            brain=atlas_brain(self.spacing_mm)[None, None],
+            moving=atlas_input(atlas, self.spacing_mm)[None, None],
+            brain=brain[None, None],
             region=region[None, None],
             importance=(region + DEEP_IMPORTANCE * deep)[None, None],
             # Points are scattered, so all the classes of a voxel should share a cache line.
@@ -107,6 +112,9 @@ class VoxelMorphModule(BundleModule):
     @property
     def input_shape(self) -> tuple[int, ...]:
         return (4 if self.network.masks else 2, *self.moving.shape[2:])
+
+    def settings(self) -> dict[str, Any]:
+        return self._settings
 
     def check_data(self, data: Any) -> None:
         if getattr(data, "spacing_mm", self.spacing_mm) != self.spacing_mm:

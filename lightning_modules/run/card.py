@@ -28,7 +28,7 @@ def true_card(card: dict[str, Any], data: CohortDataModule, start: dict[str, Any
     credited = list(
         dict.fromkeys([*(start or {}).get("data", ()), *(key for key in sets if key in DATA_SETS)])
     )
-    is_other_data = own or sets.keys() - DATA_SETS or set(card.get("data", ())) != set(credited)
+    is_other_data = own or data.link or sets.keys() - DATA_SETS or set(card.get("data", ())) != set(credited)
     if card.get("data") and is_other_data:
         if card.keys() & ABOUT_DATA[1:]:
             warn_user(
@@ -41,6 +41,8 @@ def true_card(card: dict[str, Any], data: CohortDataModule, start: dict[str, Any
     ]
     if own:
         notes.append(f"It used {own} scan(s) of its maker's own, whose terms apply as well.")
+    if data.link:
+        notes.append("It was trained to an atlas of its maker's own, whose terms apply as well.")
     if start is not None:
         earlier = start.get("data_notes") and f" Of those, their card says: {start['data_notes']}"
         notes.append(f"It started from other weights.{earlier or ''}")

@@ -77,6 +77,7 @@ class Parser(LightningCLI):
         parser.add_argument("--overwrite", action="store_true", help="Replace files that are in the way.")
         add("--devices", kind=int | None, text="GPUs, or CPU processes: short for --trainer.devices.")
         add("--weights", kind=str | None, text="A bundle or a checkpoint whose weights start the training.")
+        add("--atlas", kind=str | None, text="Train to this folder of `clinmorph atlas build`.")
         add("--checkpoint_steps", kind=int | None, text="Steps between checkpoints. The default is by time.")
         add("--stop_step", kind=int | None, text="Pause at this step of the schedule, and write the bundle.")
         add("--upload_pictures", kind=bool, default=False, text="Send overlays of held-out scans to W&B.")

@@ -10,7 +10,7 @@ from clinmorph import InputError
 from clinmorph.atlas import load_atlas
 from clinmorph.atlas.parcellations import load_parcellation
 from clinmorph.atlas.region_names import find_names, read_names
-from clinmorph.geometry import Grid, Mapping, resample_labels
+from clinmorph.geometry import Grid, resample_labels
 from clinmorph.geometry.grid import homogeneous
 
 FSL = "MNI152NLin6Asym"
@@ -45,7 +45,7 @@ def fsl_xml(kind, image, first):
 
 def test_the_arterial_territories_lie_on_the_atlas():
     arterial, atlas = load_parcellation("arterial", "MNI152NLin2009cAsym"), load_atlas()
-    labels = arterial.labels_on(atlas.grid, Mapping.identity())
+    labels = resample_labels(arterial.labels, arterial.grid, atlas.grid, arterial.space.from_atlas)
     assert arterial.space.name == FSL and list(arterial.names) == np.unique(labels)[1:].tolist()
     assert np.mean(labels[atlas.brain] > 0) > 0.9
     for atlas_id, name in ((52, "lateral ventricle left"), (57, "lateral lenticulostriate right")):

@@ -154,7 +154,7 @@ def test_apply_reaches_a_space_from_a_folder_of_the_first_release(run, out, tmp_
     old["atlas"] = {"image": "/gone/own_atlas/image.nii.gz"}
     (tmp_path / "result.json").write_text(json.dumps(old))
     status, _, error = run(f"apply {tmp_path} on_t1.nii -o no.nii --to {FSL}")
-    assert status == 2 and "Only the shipped atlas is linked" in error
+    assert status == 2 and "has no way to" in error
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from clinmorph.atlas import load_atlas
+from clinmorph.atlas import Atlas, load_atlas
 from clinmorph.atlas.model import NETWORK_GRID
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.filters import shrink
@@ -49,6 +49,6 @@ def atlas_brain(spacing_mm: float) -> np.ndarray:
 
 
 @lru_cache(maxsize=4)
-def atlas_input(spacing_mm: float) -> np.ndarray:
-    """The shipped atlas as the networks see it: their moving image."""
-    return network_input(load_atlas().image, Mapping.identity(), spacing_mm)[0]
+def atlas_input(atlas: Atlas, spacing_mm: float) -> np.ndarray:
+    """An atlas as the networks see it: their moving image."""
+    return network_input(atlas.image, Mapping.identity(), spacing_mm)[0]

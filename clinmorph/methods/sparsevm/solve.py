@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from clinmorph.atlas import Target
+from clinmorph.atlas import Atlas, Target, load_atlas
 from clinmorph.geometry import Mapping, Scan
 from clinmorph.methods.options import Options
 from clinmorph.methods.shipped_atlas import through_shipped_atlas
@@ -17,19 +17,26 @@ from clinmorph.zoo import Model
 def sparsevm(
     scan: Scan, target: Target, start: Mapping, found: Segmentation | None, options: Options
 ) -> Mapping:
-    return through_shipped_atlas(partial(_deformed, options.models["sparsevm"]), scan, target, start)
+    return _registered(options.models["sparsevm"], scan, target, start)
 
 
 def voxelmorph(
     scan: Scan, target: Target, start: Mapping, found: Segmentation | None, options: Options
 ) -> Mapping:
-    return through_shipped_atlas(partial(_deformed, options.models["voxelmorph"]), scan, target, start)
+    return _registered(options.models["voxelmorph"], scan, target, start)
 
 
-def _deformed(model: Model, scan: Scan, to_atlas: Mapping) -> Mapping:
+def _registered(model: Model, scan: Scan, target: Target, start: Mapping) -> Mapping:
+    if model.has_own_atlas and isinstance(target, Atlas):  # the plan has seen to it that this is the one
+        return _deformed(model, target, scan, start)
+    return through_shipped_atlas(partial(_deformed, model, load_atlas()), scan, target, start)
+
+
+def _deformed(model: Model, atlas: Atlas, scan: Scan, to_atlas: Mapping) -> Mapping:
     spacing_mm = float(model.network.spacing_mm)  # type: ignore[arg-type]
     fixed, confidence = network_input(scan, to_atlas, spacing_mm)
-    channels = [fixed, atlas_input(spacing_mm), confidence, np.ones_like(confidence)][: model.input_shape[0]]
+    moving = atlas_input(atlas, spacing_mm)
+    channels = [fixed, moving, confidence, np.ones_like(confidence)][: model.input_shape[0]]
     with torch.inference_mode():
         field_mm = model.network(
             torch.from_numpy(np.stack(channels, dtype=np.float32))[None].to(model.device)

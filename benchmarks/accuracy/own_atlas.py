@@ -1,0 +1,63 @@
+"""What an atlas of a hospital's own FLAIR scans costs, in ventricle Dice on its other patients.
+
+Four of golghasht's patients make the atlas and fine-tune SparseVM to it, with no masks, and the other three
+score both. Then the last four make them, and the first three score. None of this ships.
+"""
+
+from pathlib import Path
+
+import numpy as np
+
+import clinmorph
+from benchmarks.accuracy.finetuning import tune
+from benchmarks.harness.command import exit_with, parser_for
+from benchmarks.harness.datasets import BenchmarkCase, load_cases
+from benchmarks.harness.scoring import score
+from benchmarks.harness.tables import mean_and_interval, print_table
+from clinmorph.atlas.model import save_atlas
+from clinmorph.atlas_building.build import build_atlas
+from clinmorph.io.cohorts import Case
+from lightning_modules.finetune import DEFAULT_STEPS
+
+_SCANS_AN_ATLAS = 4
+
+
+def dice_of(case: BenchmarkCase, method: str, atlas: Path | None = None, bundle: Path | None = None) -> float:
+    result = clinmorph.register(case.image, method=method, atlas=atlas, bundle=bundle)
+    return score(case, np.asarray(result.labels)).dice
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = parser_for(__doc__)
+    parser.add_argument("--steps", type=int, default=DEFAULT_STEPS, help="of each fine-tuning")
+    options, overrides = parser.parse_known_args(arguments)
+    cases = load_cases("clinical", options.work, options.data)
+    # For each row, the Dice of each scan with the shipped atlas and bundles, and with the cohort's own.
+    rows: dict[str, list[tuple[float, float]]] = {}
+    for number, order in enumerate((cases, cases[::-1]), 1):
+        own, others = order[:_SCANS_AN_ATLAS], order[_SCANS_AN_ATLAS:]
+        atlas, work = (options.work / "own_atlas" / f"{name}-{number}" for name in ("atlas", "sparsevm"))
+        built, origin = build_atlas([Case(case.id, case.image) for case in own])
+        save_atlas(built, atlas, origin, overwrite=True)
+        tuned = tune("sparsevm", own, False, work, options.steps, [f"--atlas={atlas}", *overrides])
+        for case in others:
+            shipped = {method: dice_of(case, method) for method in ("auto", "sparsevm")}
+            for name, method, bundle in (
+                ("Default", "auto", None),
+                ("SparseVM as it ships", "sparsevm", None),
+                ("SparseVM fine-tuned to the atlas", "sparsevm", tuned),
+            ):
+                rows.setdefault(name, []).append((shipped[method], dice_of(case, method, atlas, bundle)))
+    lines = (
+        [
+            name,
+            *(f"{mean:.3f}" for mean in np.mean(pairs, 0)),
+            mean_and_interval([b - a for a, b in pairs], "+.3f"),
+        ]
+        for name, pairs in rows.items()
+    )
+    print_table(["Ventricle Dice", "Shipped atlas and bundles", "Own atlas", "Change"], lines)
+
+
+if __name__ == "__main__":
+    exit_with(main)
