@@ -103,12 +103,13 @@ class Visit:
     def aligned_images(self) -> dict[str, Scan]:
         """By role, the scan and each sequence of the same head, in the scan's world."""
         others = {
-            role: replace(one.image, grid=one.aligned_grid)
+            role: replace(one.image, data=with_dark_background(one.image.data), grid=one.aligned_grid)
             for role, one in self.sequences.items()
             if one.is_same_head
         }
-        images = {"scan": self.scan, **others}
-        return {role: replace(one, data=with_dark_background(one.data)) for role, one in images.items()}
+        if self.lesions is None:
+            return {"scan": self.working, **others}
+        return {"scan": replace(self.scan, data=with_dark_background(self.scan.data)), **others}
 
     def name_of(self, role: str) -> str:
         """What the user called an image's file and series. It may name the patient, so it is never stored."""

@@ -25,7 +25,10 @@ _compartments: WeakKeyDictionary[Atlas, tuple[np.ndarray, Grid]] = WeakKeyDictio
 
 def flair_slices(flair: Scan, atlas: Atlas, mapping: Mapping, pixel_mm: float = PIXEL_MM) -> Scan:
     """The slices through the brain, as the first axis."""
-    stack = slice_stack(flair, atlas, Mapping.from_affine(mapping.affine), pixel_mm)
+    return with_slices_first(slice_stack(flair, atlas, Mapping.from_affine(mapping.affine), pixel_mm))
+
+
+def with_slices_first(stack: Scan) -> Scan:
     assert stack.slice_axis is not None
     return Scan(np.moveaxis(stack.data, stack.slice_axis, 0), slices_first(stack.grid, stack.slice_axis), 0)
 

@@ -6,9 +6,16 @@ import numpy as np
 
 from clinmorph.atlas import Atlas
 from clinmorph.geometry import Mapping, Scan, resample
+from clinmorph.geometry.components import components
 from clinmorph.geometry.filters import smooth
 from clinmorph.geometry.sampling import sample_points
-from clinmorph.segmentation.flair_slices import compartments_on, flair_slices, network_input, slice_channels
+from clinmorph.segmentation.flair_slices import (
+    compartments_on,
+    flair_slices,
+    network_input,
+    slice_channels,
+    with_slices_first,
+)
 from clinmorph.segmentation.slice_stack import neighbours
 from clinmorph.segmentation.tissues import Segmentation
 from clinmorph.segmentation.whole_scan import mirror
@@ -42,31 +49,34 @@ def find_hyperintensities(
     masked: Lesions | None,
 ) -> Hyperintensities:
     """`flair` lies in the scan's world, and `masked` is the user's lesion mask."""
-    from scipy import ndimage  # slow to load, and only a FLAIR needs it
-
-    probability = _probability(model, flair, atlas, mapping)
+    pixel_mm, slices = model.settings["pixel_mm"], with_slices_first(found.stack)
+    # The tissue network's slices serve, unless they are coarser or have a mask painted over.
+    if role != "scan" or masked is not None or not np.allclose(slices.grid.spacing_mm[1:], pixel_mm, 0.05):
+        slices = flair_slices(flair, atlas, mapping, pixel_mm)
+    probability = resample(_classified(model, slices, atlas, mapping), slices.grid, flair.grid)
+    probability /= 255
     if masked is not None:
         probability[masked.mask if masked.drawn_on == role else masked.on(flair.grid, Mapping.identity())] = 0
-    numbers, count = ndimage.label(probability >= 0.5, np.ones((3, 3, 3)))
-    inside = numbers > 0
-    sizes = np.bincount(numbers[inside], minlength=count + 1)
+    inside = probability >= 0.5
+    voxels = np.argwhere(inside)
+    lesions, points_mm = components(voxels), flair.grid.to_world(voxels)
+    sizes = np.bincount(lesions)
     # What lies largely in a tumour or an infarct belongs to that, with its rim. But those are one-sided, and
     # the tissue network can take heavy disease of both sides for one.
-    points_mm = flair.grid.to_world(np.argwhere(inside))
     in_other = sample_points(smooth(found.lesions, found.grid, 2.0), found.grid, points_mm) > 0.25
     has_twin = sample_points(inside, flair.grid, mirror(Mapping.from_affine(mapping.affine))(points_mm)) > 0.5
-    other, twins = (np.bincount(numbers[inside], one, count + 1) for one in (in_other, has_twin))
+    other, twins = (np.bincount(lesions, one) for one in (in_other, has_twin))
     is_kept = (other <= _MOST_IN_OTHER_LESION * sizes) | (twins >= _LEAST_TWINNED * sizes)
     is_kept &= sizes * flair.grid.voxel_volume_mm3 >= _SMALLEST_MM3
-    ranks = np.zeros(count + 1, np.int32)
-    ranks[np.argsort(-sizes * is_kept, kind="stable")[: is_kept.sum()]] = np.arange(is_kept.sum()) + 1
-    numbers = ranks[numbers]
-    probability[inside & (numbers == 0)] = 0
+    ranks = 1 + np.argsort(np.argsort(-sizes * is_kept, kind="stable"))
+    numbers = np.zeros(flair.grid.shape, np.int32)
+    numbers[inside] = (ranks * is_kept)[lesions]
+    probability[inside] *= is_kept[lesions]
     return Hyperintensities(numbers > 0, flair.grid, role, probability=probability, numbers=numbers)
 
 
-def _probability(model: Model, flair: Scan, atlas: Atlas, mapping: Mapping) -> np.ndarray:
-    slices = flair_slices(flair, atlas, mapping, model.settings["pixel_mm"])
+def _classified(model: Model, slices: Scan, atlas: Atlas, mapping: Mapping) -> np.ndarray:
+    """The network's probability, in which 255 is certain."""
     compartments = compartments_on(slices.grid, atlas, mapping)
     channels = slice_channels(slices, compartments, Mapping.from_affine(mapping.affine))
     count, height, width = slices.grid.shape
@@ -81,5 +91,4 @@ def _probability(model: Model, flair: Scan, atlas: Atlas, mapping: Mapping) -> n
         found[batch] = probabilities[:, :height, :width, 0]
 
     model.classify_slices(count, inputs_of, keep)
-    found *= compartments.sum(-1) > 0.5  # the network has hardly seen the scalp
-    return resample(found, slices.grid, flair.grid) / np.float32(255)
+    return found * (compartments.sum(-1) > 0.5)  # the network has hardly seen the scalp
