@@ -7,7 +7,7 @@ from clinmorph.atlas.labels import TISSUES
 from clinmorph.geometry import Mapping, Scan
 from clinmorph.methods.options import Options
 from clinmorph.segmentation import Segmentation
-from clinmorph.segmentation.whole_scan import looks_like_t1
+from clinmorph.segmentation.contrast import T1, contrast_name
 from clinmorph.solvers.refinement.fit import Level, Tissues, refine
 
 _Level = partial(Level, alternate=True)
@@ -41,7 +41,7 @@ def auto(scan: Scan, target: Target, start: Mapping, found: Segmentation | None,
 
 
 def levels_for(found: Segmentation) -> tuple[Level, ...]:
-    if found.grid.spacing_mm.max() <= _THIN_MM and looks_like_t1(found.contrast):
+    if found.grid.spacing_mm.max() <= _THIN_MM and contrast_name(found.stack, found) == T1:
         return (*LEVELS[:-1], _LAST_LEVEL_ON_THIN_T1)
     return LEVELS
 

@@ -9,7 +9,7 @@ from clinmorph.geometry.intensity import black_level
 from clinmorph.geometry.sampling import sample_points
 from clinmorph.segmentation.tissues import Segmentation
 
-FLAIR = "FLAIR"
+FLAIR, T1 = "FLAIR", "T1w"
 _SOME = np.s_[::3, ::3, ::3]
 _DIFFUSION_PIXEL_MM = 1.75
 _DIFFUSION_NAME = re.compile(r"dwi|diff|trace|dti|(?<![a-z])b_?[1-3]000", re.IGNORECASE)
@@ -41,6 +41,6 @@ def contrast_name(image: Scan, found: Segmentation, name: str = "") -> str:
     if level(10, "lateral ventricle") > 0.95 * white:
         return "T2w" if level(50, "lateral ventricle") > 1.5 * white else "other"
     if grey_over_white < 0.97:
-        return "T1w"
+        return T1
     is_coarse = np.sort(image.grid.spacing_mm)[0] >= _DIFFUSION_PIXEL_MM
     return "dwi" if "flair" not in name.lower() and (is_coarse or _DIFFUSION_NAME.search(name)) else FLAIR

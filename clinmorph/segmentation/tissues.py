@@ -24,14 +24,12 @@ class Segmentation:
         classes: the model's names for the last axis of `probabilities`.
         probabilities: uint8 of shape (*grid.shape, classes), in which 255 is certain.
         lesions: each voxel's share of tumour, infarct or the user's mask, from 0 to 1.
-        contrast: the scan's `contrast_of`.
     """
 
     stack: Scan
     classes: tuple[str, ...]
     probabilities: np.ndarray
     lesions: np.ndarray
-    contrast: np.ndarray
 
     @property
     def grid(self) -> Grid:
@@ -65,7 +63,7 @@ def segment_tissues(
     probabilities, shares = calibrated(found, classes, contrast, model.settings.get("calibration", {}))
     if lesions is not None:
         shares = np.maximum(shares, resample(*shrink(lesions, scan.grid, pixel_mm), stack.grid))
-    return Segmentation(stack, classes, probabilities, shares, contrast)
+    return Segmentation(stack, classes, probabilities, shares)
 
 
 def _classified(

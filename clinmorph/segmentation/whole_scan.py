@@ -41,11 +41,6 @@ def tissue_ratios(contrast: np.ndarray) -> tuple[float, float]:
     return float(ventricles / white), float(white / cortex)
 
 
-def looks_like_t1(contrast: np.ndarray) -> bool:
-    fluid, white = tissue_ratios(contrast)
-    return fluid < 1 and white > T1_WHITE_OVER_CORTEX
-
-
 def network_input(
     triples: np.ndarray, planes: Grid, stack: Scan, contrast: np.ndarray, atlas: Atlas, affine: Mapping
 ) -> np.ndarray:

@@ -16,7 +16,6 @@ from clinmorph.results.agreement import disagreements
 from clinmorph.results.quality import assess
 from clinmorph.segmentation import Segmentation
 from clinmorph.segmentation.calibration import calibrated
-from clinmorph.segmentation.whole_scan import contrast_of
 from clinmorph.solvers.refinement.fit import refine
 from clinmorph.visit import Visit
 
@@ -30,7 +29,7 @@ def head():
     grid = atlas.grid.with_spacing((1.5, 1.5, 6.0))
     classes = tissue_classes(resample_labels(atlas.labels, atlas.grid, grid))
     scan, certain = Scan(resample(atlas.image.data, atlas.grid, grid), grid), 255 * np.eye(16, dtype=np.uint8)
-    return atlas, scan, Segmentation(scan, TISSUES, certain[classes], np.zeros(grid.shape, "f"), np.ones(12))
+    return atlas, scan, Segmentation(scan, TISSUES, certain[classes], np.zeros(grid.shape, "f"))
 
 
 def ball(grid, radius_mm):
@@ -99,12 +98,16 @@ def test_a_real_glioblastoma_is_not_taken_for_ventricle(shared_data):
 
 
 def test_only_thin_t1_slices_end_on_a_finer_fit(head):
-    atlas, thick, found = head
+    atlas, thick, _ = head
 
     def last_knots_mm(scan):
-        scan = replace(scan, data=scan.data / np.median(atlas.image.data[atlas.brain]))
-        seen = replace(found, stack=scan, contrast=contrast_of(scan, atlas, Mapping.identity()))
-        return levels_for(seen)[-1].knot_spacing_mm
+        classes = tissue_classes(resample_labels(atlas.labels, atlas.grid, scan.grid))
+        certain, none = 255 * np.eye(16, dtype=np.uint8)[classes], np.zeros(classes.shape)
+        return levels_for(Segmentation(scan, TISSUES, certain, none))[-1].knot_spacing_mm
 
-    t2_like = replace(atlas.image, data=(atlas.image.data.max() - atlas.image.data) * atlas.brain)
-    assert last_knots_mm(atlas.image) < last_knots_mm(thick) == last_knots_mm(t2_like)
+    grid = atlas.grid.with_spacing(2.0)
+    thin = Scan(resample(atlas.image.data, atlas.grid, grid), grid)
+    t2_like = replace(
+        thin, data=(thin.data.max() - thin.data) * (resample(atlas.brain, atlas.grid, grid) > 0.5)
+    )
+    assert last_knots_mm(thin) < last_knots_mm(thick) == last_knots_mm(t2_like)

@@ -20,7 +20,7 @@ def mass():
     """A ball of 65 ml in the left frontal lobe."""
     grid = Grid.centred((90, 100, 30), (2, 2, 5), (0, -18, 10))
     ball = np.linalg.norm(grid.points_mm() - [-30, 15, 25], axis=-1) < 25
-    found = Segmentation(Scan(ball, grid), (), None, ball.astype(np.float32), None)
+    found = Segmentation(Scan(ball, grid), (), None, ball.astype(np.float32))
     return find_mass(found, load_atlas(), Mapping.identity())
 
 
