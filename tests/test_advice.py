@@ -23,7 +23,7 @@ AUDIENCE = {
     "clinmorph/(atlas/parcellations|io/ownership)": "register",
     "clinmorph/evaluation": "evaluate",
     "clinmorph/atlas_building": "atlas",
-    "clinmorph/zoo/(card|catalogue|loading)": "register",
+    "clinmorph/zoo/(card|catalogue|loading|model)": "register",
     "clinmorph/zoo": "bundle",
     "lightning_modules/finetune": "finetune",
     "lightning_modules|data_prep": "train",

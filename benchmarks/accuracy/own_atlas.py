@@ -29,7 +29,7 @@ def dice_of(case: BenchmarkCase, method: str, atlas: Path | None = None, bundle:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = parser_for(__doc__)
-    parser.add_argument("--steps", type=int, default=DEFAULT_STEPS, help="of each fine-tuning")
+    parser.add_argument("--steps", type=int, default=DEFAULT_STEPS, help="of each fine-tuning, or 0 for none")
     options, overrides = parser.parse_known_args(arguments)
     cases = load_cases("clinical", options.work, options.data)
     # For each row, the Dice of each scan with the shipped atlas and bundles, and with the cohort's own.
@@ -39,14 +39,16 @@ def main(arguments: list[str] | None = None) -> None:
         atlas, work = (options.work / "own_atlas" / f"{name}-{number}" for name in ("atlas", "sparsevm"))
         built, origin = build_atlas([Case(case.id, case.image) for case in own])
         save_atlas(built, atlas, origin, overwrite=True)
-        tuned = tune("sparsevm", own, False, work, options.steps, [f"--atlas={atlas}", *overrides])
+        runs: list[tuple[str, str, Path | None]] = [
+            ("Default", "auto", None),
+            ("SparseVM as it ships", "sparsevm", None),
+        ]
+        if options.steps:
+            tuned = tune("sparsevm", own, False, work, options.steps, [f"--atlas={atlas}", *overrides])
+            runs.append(("SparseVM fine-tuned to the atlas", "sparsevm", tuned))
         for case in others:
             shipped = {method: dice_of(case, method) for method in ("auto", "sparsevm")}
-            for name, method, bundle in (
-                ("Default", "auto", None),
-                ("SparseVM as it ships", "sparsevm", None),
-                ("SparseVM fine-tuned to the atlas", "sparsevm", tuned),
-            ):
+            for name, method, bundle in runs:
                 rows.setdefault(name, []).append((shipped[method], dice_of(case, method, atlas, bundle)))
     lines = (
         [

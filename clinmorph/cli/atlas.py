@@ -49,4 +49,5 @@ def build(
     with shown_progress() as progress:
         atlas, origin = build_atlas(cases, read_noted_scan(chosen) if chosen else None, progress)
     save_atlas(atlas, output, {"space": "MNI152", **origin, "clinmorph": __version__}, overwrite)
-    typer.echo(f"Wrote an atlas of {origin['subjects']} scans. Use it with --atlas {output}")
+    typer.echo(f"Wrote an atlas of {origin['subjects']} scans.")
+    typer.echo(f"Use it with: clinmorph register SCAN -o OUT --atlas {output}")

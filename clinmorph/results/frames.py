@@ -47,9 +47,8 @@ class Frames:
     def spaces(self) -> tuple[str, ...]:
         """The standard spaces within reach."""
         atlas = self._result["atlas"]
-        return (
-            SPACES if self._result["spaces"] or atlas.get("link") or is_shipped_image(atlas["image"]) else ()
-        )
+        is_linked = atlas.get("link") or is_shipped_image(atlas.get("image"))
+        return SPACES if self._result.get("spaces") or is_linked else ()
 
     def check(self, name: str) -> None:
         if name in SPACES and not self.spaces:
