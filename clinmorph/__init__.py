@@ -15,12 +15,14 @@ __all__ = [
     "Registration",
     "RegistrationError",
     "__version__",
+    "follow",
     "load",
     "register",
     "register_cohort",
 ]
 
 _LAZY = {
+    "follow": "clinmorph.cohort.api",
     "load": "clinmorph.cohort.api",
     "register": "clinmorph.api",
     "register_cohort": "clinmorph.cohort.api",

@@ -2,8 +2,9 @@
 
 import itertools
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from clinmorph import pipeline
@@ -11,6 +12,7 @@ from clinmorph.atlas import Atlas
 from clinmorph.errors import InputError
 from clinmorph.geometry import Scan
 from clinmorph.io.inputs import ImageSource, Input
+from clinmorph.io.orientation import check_orientation
 from clinmorph.plan import make_plan
 from clinmorph.results.registration import Registration
 from clinmorph.runtime.progress import Progress, no_progress
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
     from clinmorph.atlas.parcellations import Parcellation
 
     _Parcellation = str | os.PathLike[str] | Parcellation
+
+_AS_GIVEN = ("method", "refine", "preset", "atlas", "device", "seed")
 
 
 def register(
@@ -81,12 +85,8 @@ def register(
         InputError: a file or an option cannot be used.
         RegistrationError: no mapping was found. A poor one is returned, and its `quality` says so.
     """
-
-    def image(role: str, source: Any, series: str | int | None, volume: int | None) -> Any:
-        if source is None or isinstance(source, Scan):
-            return source
-        return Input(source, None if series == "" else series, volume, f"--{role}{{}}", orientation)
-
+    options = plan_options(locals())
+    image = partial(input_of, orientation=orientation)
     others = enumerate(_each_sequence(with_, with_series, with_volume), 1)
     inputs = Inputs(
         image("", scan, series, volume),
@@ -94,21 +94,31 @@ def register(
         image("lesions-", lesions, lesions_series, lesions_volume),
         image("confidence-", confidence, confidence_series, confidence_volume),
     )
-    plan = make_plan(
-        method,
-        refine=refine,
-        bundles=[os.fspath(one) for one in as_list(bundle)],
-        preset=preset,
-        to=image("to-", to, to_series, to_volume),
-        labels=image("labels-", labels, labels_series, labels_volume),
-        atlas=atlas,
-        spaces=as_list(space),
-        parcellations=as_list(parcellation),
-        device=device,
-        seed=seed,
-    )
+    plan = make_plan(**options)
     with limited_threads(threads):
         return replace(pipeline.run(inputs, plan, progress), threads=threads)
+
+
+def plan_options(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of `make_plan`, from whichever of `register`'s keywords a caller has."""
+    given = keywords.get
+    options = {name: keywords[name] for name in _AS_GIVEN if name in keywords}
+    for role in ("to", "labels"):
+        choices = given(f"{role}_series"), given(f"{role}_volume"), given("orientation")
+        options[role] = input_of(f"{role}-", given(role), *choices)
+    return options | {
+        "bundles": [os.fspath(one) for one in as_list(given("bundle"))],
+        "spaces": as_list(given("space")),
+        "parcellations": as_list(given("parcellation")),
+    }
+
+
+def input_of(flag: str, source: Any, series: str | int | None, volume: int | None, orientation: Any) -> Any:
+    """`flag` starts the names of this image's options, as `to-` does. None and a `Scan` stay as they are."""
+    if source is None or isinstance(source, Scan):
+        return source
+    letters = orientation and check_orientation(orientation)
+    return Input(source, None if series == "" else series, volume, f"--{flag}{{}}", letters)
 
 
 def _each_sequence(sources: Any, series: Any, volumes: Any) -> list[tuple[Any, Any, Any]]:

@@ -16,7 +16,7 @@ LAYERS = [
     "public_data",
     "cohort evaluation atlas_building",
     "__init__",
-    "api",
+    "api change",
     "pipeline",
     "results",
     "plan",

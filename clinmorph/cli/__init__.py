@@ -8,7 +8,19 @@ import sys
 import typer
 
 from clinmorph._version import __version__
-from clinmorph.cli import apply, atlas, bundle, data, demo, evaluate, finetune, register, simulate, train
+from clinmorph.cli import (
+    apply,
+    atlas,
+    bundle,
+    data,
+    demo,
+    evaluate,
+    finetune,
+    follow,
+    register,
+    simulate,
+    train,
+)
 from clinmorph.errors import InputError, RegistrationError
 from clinmorph.runtime.input_warnings import handled_warnings, print_warning
 
@@ -20,6 +32,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command()(register.register)
+app.command()(follow.follow)
 app.command()(apply.apply)
 app.command()(demo.demo)
 app.add_typer(atlas.app, name="atlas")

@@ -8,7 +8,7 @@ from collections.abc import Generator, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from clinmorph.cohort.job import Job, run_job
+from clinmorph.cohort.job import Job
 from clinmorph.cohort.outcome import WORKER_DIED, Outcome
 from clinmorph.cohort.processes import ATTEMPTS
 from clinmorph.errors import InputError, RegistrationError
@@ -126,4 +126,4 @@ def register_scan(job: Job, threads: int | None) -> Outcome:
         raise InputError(f"A worker cannot see {job.folder.parent}. Workers need a shared file system.")
     with _one_scan_at_a_time:
         set_thread_count(threads or get_worker().state.nthreads)
-        return run_job(job)
+        return job.run()

@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import astuple
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
 from clinmorph.cohort.lesion_maps import LesionMap
@@ -25,6 +26,7 @@ def write_index(
     lesion_maps: Sequence[LesionMap] = (),
     other_verdicts: Sequence[Row] = (),
     neighbours: Path | None = None,
+    changes: Sequence[dict[str, Any]] = (),
 ) -> None:
     """`neighbours` gets the script that tells each report the page's order."""
     outcomes = {case.id: outcome for case, outcome in rows if outcome.has_result}
@@ -49,6 +51,7 @@ def write_index(
         scan_count=len(rows) - counts["omitted"] - counts["unlisted"],
         has_regions=has_regions,
         lesion_maps=lesion_maps,
+        changes=sorted(changes, key=lambda row: WORST_FIRST.index(row["status"])),
         plots=plots,
         outliers=dict(outliers),
         volume_names={key: name for key, (name, _) in VOLUMES.items()},

@@ -2,7 +2,9 @@
 
 import gc
 import traceback
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 from pathlib import Path
 
 from clinmorph import pipeline
@@ -52,6 +54,13 @@ class Job:
     def settings_digest(self) -> str:
         return records.digest([self.settings.digest, self.case.choices])
 
+    def run(self) -> Outcome:
+        outcome = attempted(lambda: _register(self, ""), self)
+        is_masks_fault = outcome.message.startswith(str(self.case.files.get("lesions")))
+        if "lesions" in self.case.optional and is_masks_fault:
+            return attempted(lambda: _register(self, f"Left out: {outcome.reasons[0]}"), self)
+        return outcome
+
 
 def earlier_outcome(job: Job) -> tuple[Outcome | None, Record | None]:
     """The outcome of an earlier run that still holds, and its new record if the scan was moved or touched."""
@@ -74,22 +83,14 @@ def earlier_outcome(job: Job) -> tuple[Outcome | None, Record | None]:
     return outcome, None if is_current else replace(record, input_stamp=stamp)
 
 
-def run_job(job: Job) -> Outcome:
-    """A scan's failure is an outcome. Only a full disk raises, as it would fail every later scan too."""
-    outcome = _outcome(job)
-    is_masks_fault = outcome.message.startswith(str(job.case.files.get("lesions")))
-    if "lesions" in job.case.optional and is_masks_fault:
-        return _outcome(job, f"Left out: {outcome.reasons[0]}")
-    return outcome
-
-
-def _outcome(job: Job, why_no_mask: str = "") -> Outcome:
+def attempted(work: Callable[[], Outcome], *jobs: Job) -> Outcome:
+    """A failure is an outcome. Only a full disk raises, as it would fail every later job too."""
     try:
-        return _register(job, why_no_mask)
+        return work()
     except NoRoomError:
         raise
     except (InputError, RegistrationError) as error:
-        return Outcome("failed", (_without_paths(str(error).splitlines()[0], job),), str(error))
+        return Outcome("failed", (reduce(_without_paths, jobs, str(error).splitlines()[0]),), str(error))
     except OSError as error:
         reason = f"A file could not be read or written: {error.strerror or type(error).__name__}."
         return Outcome("failed", (reason,), str(error))

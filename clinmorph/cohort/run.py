@@ -5,6 +5,7 @@ import time
 from collections.abc import Generator, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
+from operator import methodcaller
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,14 @@ import numpy as np
 from clinmorph.cohort import folder, study
 from clinmorph.cohort.cluster import connected, run_on_cluster
 from clinmorph.cohort.derivatives import Derivatives
-from clinmorph.cohort.job import Job, earlier_outcome, run_job
+from clinmorph.cohort.job import Job, earlier_outcome
 from clinmorph.cohort.outcome import WORKER_DIED, Outcome
+from clinmorph.cohort.pairs import check_sessions
 from clinmorph.cohort.processes import run_in_processes, visible_gpus
 from clinmorph.cohort.progress import shown_progress
 from clinmorph.cohort.review import REVIEW, Review
 from clinmorph.cohort.settings import check_settings
-from clinmorph.cohort.summary import PAGE_FILES, write_summary
+from clinmorph.cohort.summary import CHANGES, PAGE_FILES, write_summary
 from clinmorph.errors import InputError
 from clinmorph.io.cohorts import Case, Omission, list_cohorts
 from clinmorph.io.ownership import Output
@@ -45,16 +47,20 @@ def register_cohort(
     threads: int | None = None,
     bids: bool = False,
     overwrite: bool = False,
+    follow: bool = False,
     **options: Any,
 ) -> list[Outcome]:
     """The summary's rows. `options` go to `make_plan`; `threads` is for each worker.
 
     Args:
         choices: cells such as `series`, for each scan whose table does not give its own.
+        follow: also compare each subject's consecutive sessions.
     """
     if scheduler is not None and workers > 1:
         raise InputError("Give --workers or --scheduler, not both: a cluster has its own workers.")
     cases, omissions = list_cohorts(sources)
+    if follow:
+        check_sessions(cases)
     settings, plan = check_settings(**options)
     if scheduler is None:  # a cluster's devices are not this machine's
         choose_method(plan.method, (), None, settings.device)
@@ -66,7 +72,9 @@ def register_cohort(
 
     # Up to the lock, nothing is written.
     folder.check_root(root, jobs)
-    replace(tables, inputs=inputs).check_replacing([*PAGE_FILES, *study.study_files(plan, jobs)])
+    replace(tables, inputs=inputs).check_replacing(
+        [*PAGE_FILES, *[CHANGES] * follow, *study.study_files(plan, jobs)]
+    )
     earlier = {job.case.id: earlier_outcome(job) for job in jobs}
     review = Review(root, jobs)
     outcomes: dict[str, Outcome] = {}
@@ -89,6 +97,9 @@ def register_cohort(
         rows = [*((case, outcomes[case.id]) for case in cases), *others]
         write_summary(tables, rows, label_names, other_verdicts=review.unused(outcomes), **of_study)
 
+    def run(jobs: list[Job]) -> Generator[tuple[Job, Outcome], None, None]:
+        return run_on_cluster(jobs, client, threads) if client else _run_locally(jobs, workers, threads)
+
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(connected(scheduler))
         stack.enter_context(folder.claimed(root, jobs))
@@ -106,9 +117,8 @@ def register_cohort(
                 print_warning(f"{job.case.id}: changed by hand, and kept: {', '.join(changed)}.")
         finished = len(jobs) - len(pending)
         print(f"Registering {len(pending)} of {len(jobs)} scans; {finished} are finished.", file=sys.stderr)
-        ends = run_on_cluster(pending, client, threads) if client else _run_locally(pending, workers, threads)
         try:
-            with closing(ends), shown_progress(finished, len(jobs)) as report:
+            with closing(run(pending)) as ends, shown_progress(finished, len(jobs)) as report:
                 last_summary = time.monotonic()
                 for job, outcome in ends:
                     enter(job, outcome)
@@ -120,11 +130,12 @@ def register_cohort(
             results = [(job, outcomes[job.case.id]) for job in jobs if outcomes[job.case.id].is_usable]
             has_regions = study.write_regions(tables, results, plan)
             lesion_maps = study.write_lesion_maps(tables, results, plan)
+            changes = _followed(tables, results, run) if follow else []
         except BaseException:
             with suppress(OSError, InputError):
                 summarise()
             raise
-        summarise(has_regions=has_regions, lesion_maps=lesion_maps)
+        summarise(has_regions=has_regions, lesion_maps=lesion_maps, changes=changes)
         if derivatives:
             derivatives.export(job for job, _ in results)
     _warn_of(
@@ -133,6 +144,16 @@ def register_cohort(
     strangers = [row.id for row in review.unused(outcomes) if row.id not in outcomes]
     _warn_of(f"Ids in {REVIEW} that are not in this cohort", strangers)
     return [*outcomes.values(), *(outcome for _, outcome in others)]
+
+
+def _followed(tables: Output, results: study.Results, run: Any) -> list[dict[str, Any]]:
+    from clinmorph.cohort.changes import follow_pairs  # it loads much of SciPy
+
+    rows = follow_pairs(tables, results, run)
+    paired = {row[column] for row in rows for column in ("first", "second")}
+    alone = [job.case.id for job, _ in results if job.case.id not in paired]
+    _warn_of("Scans in no pair, as repeats or as their subject's only session of that contrast", alone)
+    return rows
 
 
 def _as_listed(case: Case, outcome: Outcome) -> Outcome:
@@ -169,10 +190,12 @@ def _run_locally(
     if workers > 1 and jobs:
         workers = min(workers, len(jobs))
         gpus = visible_gpus() if jobs[0].settings.device == "cuda" else []
-        ends = run_in_processes(run_job, jobs, workers, threads or max(1, available_cores() // workers), gpus)
+        ends = run_in_processes(
+            methodcaller("run"), jobs, workers, threads or max(1, available_cores() // workers), gpus
+        )
         with closing(ends):
             yield from ((job, outcome or WORKER_DIED) for job, outcome in ends)
         return
     if threads:
         set_thread_count(threads)
-    yield from ((job, run_job(job)) for job in jobs)
+    yield from ((job, job.run()) for job in jobs)

@@ -12,7 +12,7 @@ from clinmorph.io.tables import write_table
 from clinmorph.results.folder import NEIGHBOURS, read_result
 from clinmorph.results.lesion_table import ZONES
 
-SUMMARY, INDEX = "summary.csv", "index.html"
+SUMMARY, INDEX, CHANGES = "summary.csv", "index.html", "changes.csv"
 PAGE_FILES = (SUMMARY, INDEX, NEIGHBOURS)
 _ZONE_COLUMNS = tuple(f"wmh_{zone}_ml" for zone in ZONES)
 _COLUMNS = (

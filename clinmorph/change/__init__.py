@@ -1,0 +1,1 @@
+"""What changed in a head between two visits."""
