@@ -1,4 +1,24 @@
-"""The data list, the evaluator and the writer that a bundle's `configs/inference.json` names."""
+"""The data list, the evaluator and the writer that a bundle's `configs/inference.json` names.
+
+The workflow reads the raw scans of `dataset_dir`, with a cohort's masks, series and volumes. `--refine True`
+adds the refinement. SparseVM's steps are these:
+
+1. `preprocessing` has `registration.LoadScand`, for which `LoadImaged(ensure_channel_first=True)` can stand;
+   `registration.AlignToAtlasd`; `slices.ConfidenceMaskd`; and `network_io.AddAtlasd` and `ConcatItemsd`,
+   which make the network's channels. Put your own transforms, such as `ScaleIntensityd`, before
+   `AlignToAtlasd`.
+2. A `SimpleInferer` gives `pred`, the displacement.
+3. `postprocessing` has `network_io.FieldToMappingd`, `registration.FinishRegistrationd` and
+   `SaveRegistrationd`. Append `SaveImaged` for `labels`.
+
+FlowReg's bundles have their own steps, and each runs the other's shipped network in a `FlowRegStepd`. Any
+other bundle runs its whole method in a `MethodInferer`.
+
+An item of `dataset#data` needs only `image`. `name` is its folder's, and `masks` may give `lesions` and
+`confidence` files. Items hold more than tensors, so a `DataLoader` needs `collate_fn=no_collation`.
+`result.json` records the hash of the file in `checkpointloader#load_path`, or if the network holds other
+weights, the hash that they would have in a bundle.
+"""
 
 import os
 from collections.abc import Callable

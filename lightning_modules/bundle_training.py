@@ -1,4 +1,10 @@
-"""The trainer that a bundle's `configs/train.json` names: `clinmorph train` on the bundle's recipe."""
+"""The trainer that a bundle's `configs/train.json` names: `clinmorph train` on the bundle's recipe.
+
+The config's keys are the arguments of `BundleTrainer`. `network_def` is the network, and with `pretrained`
+false it may have another size. `train#dataset#data` lists the scans, `train#trainer#max_epochs` counts the
+epochs, and `train#inferer` must stay a `SimpleInferer`. `train#handlers` takes MONAI's, such as
+`StatsHandler` and `CheckpointSaver`, on one device.
+"""
 
 import json
 import os

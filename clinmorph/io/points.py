@@ -1,4 +1,9 @@
-"""World points with their other columns: CSV and TSV tables, and Slicer's .fcsv and .mrk.json."""
+"""World points with their other columns: CSV and TSV tables, and Slicer's .fcsv and .mrk.json.
+
+A row with no position, or one named Total or Sum, passes through. Columns in voxels or another unit are
+refused. The output's extension sets its format. In an .fcsv, one column becomes the label and the rest the
+description. A .mrk.json can be written only from another.
+"""
 
 import csv
 import json

@@ -1,4 +1,14 @@
-"""Move further images and points with a result folder's transforms."""
+"""Move further images and points with a result folder's transforms.
+
+Every volume of a 4D file is moved. In a label map, each voxel takes the neighbouring id with the largest
+linear weight.
+
+An image is placed by its header, or as a `--with` sequence was if it has that sequence's voxels. Where the
+scan and a sequence share one grid and the head moved between them, `--from` must say which is meant. A file
+with no orientation must have the voxels of one of them. An image with the scan's shape that lies elsewhere
+has lost its header, but grey values within 20 mm pass as another sequence of the visit, with a warning. A
+point outside the registered field is refused.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace

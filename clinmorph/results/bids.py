@@ -1,6 +1,10 @@
 """Finished result folders as a BIDS derivatives data set, with the names that fMRIPrep gives.
 
 It has a folder of its own, since PyBIDS would take a result's folder such as `sub-01_FLAIR` for a subject's.
+
+Files are hard links to the result's where that is possible, and each image's sidecar holds the quality and
+the warnings. A contrast is read from the file's name, or else told from the image, and is `scan` if neither
+tells it. BIDS has no names yet for such a scan, the transforms or the regions, so `.bidsignore` lists them.
 """
 
 import json

@@ -1,6 +1,15 @@
 """The scan and its target on one isotropic grid, for the methods that compare intensities directly.
 
 Their kernels are 3D. A 2D image gets a first axis of length one, so that the inner loops stay long.
+
+With the atlas, the grid is the brain's box, only the brain and about 4 mm around it are compared, and a
+skull-stripped scan meets a stripped atlas. Each image brings its confidence mask, which is 0 between slices
+and in lesions.
+
+`contrast` matches the intensities again at every level. If no rising curve relates the two images, one is
+first redrawn in the other's contrast. The histograms are then matched, and every neighbourhood is given the
+same mean and contrast. Neither paper has that last step. INSPIRE's `retina` preset only clips and scales, as
+published.
 """
 
 from dataclasses import dataclass, replace

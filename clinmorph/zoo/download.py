@@ -1,4 +1,9 @@
-"""Install a bundle from a zip or a Hugging Face repository, whole or not at all."""
+"""Install a bundle from a zip or a Hugging Face repository, whole or not at all.
+
+A download is unpacked aside, verified, and renamed into place, so a failure keeps an earlier copy. An archive
+with a link, or with a path that leaves its folder, is refused. A repository's ONNX file is made anew from its
+weights, because the hash covers those alone.
+"""
 
 import hashlib
 import json

@@ -1,4 +1,8 @@
-"""A 2D network's ONNX file, which runs on the CPU without PyTorch's two seconds of import."""
+"""A 2D network's ONNX file, which runs on the CPU without PyTorch's two seconds of import.
+
+The file records which weights it was made from. If it is missing, or `model.pt` has been replaced, PyTorch
+runs instead, as it does on a GPU.
+"""
 
 from __future__ import annotations
 
