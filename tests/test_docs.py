@@ -1,5 +1,6 @@
 """The manual's commands run as written, in the order of their page, on fewer scans and for fewer steps."""
 
+import importlib
 import itertools
 import re
 import runpy
@@ -13,10 +14,14 @@ import pytest
 import typer
 
 from clinmorph import cli
+from clinmorph.io import read_scan
 from clinmorph.public_data.fetch import sources_of
+from tests import dicom_files
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 PAGES = [CHECKOUT / "README.md", *sorted((CHECKOUT / "docs").glob("*.md"))]
+RESULTS = CHECKOUT / "benchmarks" / "RESULTS.md"
+OTHER_PAGES = [RESULTS, RESULTS.with_name("README.md"), *CHECKOUT.glob("C*.md")]
 
 
 def blocks(page, language):
@@ -36,7 +41,7 @@ def is_run_here(words):
 PAGES_THAT_RUN = [page for page in PAGES if any(map(is_run_here, commands(page)))]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + OTHER_PAGES, ids=lambda page: str(page.relative_to(CHECKOUT)))
 def test_commands_parse_and_links_lead_somewhere(page):
     for program, *words in commands(page):
         if program == "clinmorph":
@@ -48,8 +53,20 @@ def test_commands_parse_and_links_lead_somewhere(page):
             assert find_spec(words[1]), words
         assert all((CHECKOUT / word).exists() for word in words if word.startswith("configs/"))
     assert "../shared" not in "".join(blocks(page, r"\w*")), "nobody else has that folder"
-    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-        assert (page.parent / link).exists(), link
+    text = page.read_text(encoding="utf-8")
+    for link in re.findall(r"\]\((?!http)([^)#]*)", text):
+        target = page.parent / link if link else page
+        assert target.exists(), link
+    for module in re.findall(r'`help\("(.*?)"\)`', text):
+        assert "\n\n" in importlib.import_module(module).__doc__, module
+
+
+def test_the_readme_s_figures_are_those_of_the_results():
+    section = PAGES[0].read_text(encoding="utf-8").partition("## Figures")[2].partition("\n## ")[0]
+    quoted, measured = (
+        set(re.findall(r"\d+\.\d+", text)) for text in (section, RESULTS.read_text(encoding="utf-8"))
+    )
+    assert quoted and not quoted - measured
 
 
 def shrinking_options(words):
@@ -82,12 +99,25 @@ def fetch_from(shared_data, words):
             Path("data", name, table.name).write_text("\n".join(table.read_text().splitlines()[:3]))
 
 
+def bring_the_reader_s_files(page, demo):
+    """A scan, the same as a DICOM export with a second series, and the first rows of the page's table."""
+    Path("scan.nii.gz").symlink_to(demo / "demo_scan.nii.gz")
+    scan = read_scan("scan.nii.gz")
+    for number, name in enumerate(("AX T2 FLAIR", "AX T1"), 1):
+        slices = dicom_files.classic_slices(
+            scan.data.astype("int16"), scan.grid, number, SeriesDescription=name
+        )
+        dicom_files.save(Path("export"), slices)
+    for table in blocks(page, "csv"):
+        Path("study.csv").write_text("\n".join(table.splitlines()[:3]))
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:parsing config_file", "ignore:.*torch.jit.* is deprecated")
 @pytest.mark.parametrize("page", PAGES_THAT_RUN, ids=lambda page: page.name)
 def test_the_commands_run(page, demo, run_cli, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
-    Path("scan.nii.gz").symlink_to(demo / "demo_scan.nii.gz")
+    bring_the_reader_s_files(page, demo)
     for name in ("bundles", "configs", "clinmorph"):
         Path(name).symlink_to(CHECKOUT / name)
     for words in commands(page):

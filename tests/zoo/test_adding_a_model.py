@@ -1,4 +1,4 @@
-"""What "Adding a model" in docs/training.md tells a reader to do."""
+"""What "Adding a method or a model" in docs/architecture.md tells a reader to do."""
 
 import json
 import shutil
