@@ -22,6 +22,10 @@ def homogeneous(linear: ArrayLike, offset: ArrayLike) -> np.ndarray:
     return matrix
 
 
+def _is_flat(linear: np.ndarray) -> bool:
+    return bool(abs(np.linalg.det(linear)) <= 1e-15 * np.abs(linear).max() ** len(linear))
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
     """A 2D or 3D shape with a float64 voxel-to-world matrix (RAS, millimetres).
@@ -39,7 +43,7 @@ class Grid:
             raise ValueError(f"A grid has 2 or 3 axes of at least one voxel, not shape {shape}.")
         if affine.shape != (len(shape) + 1,) * 2:
             raise ValueError(f"A matrix of shape {affine.shape} does not fit a grid of shape {shape}.")
-        if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:-1, :-1]) < len(shape):
+        if not np.isfinite(affine).all() or _is_flat(affine[:-1, :-1]):
             raise ValueError(f"The voxel-to-world matrix {affine.tolist()} cannot be inverted.")
         affine.flags.writeable = False
         object.__setattr__(self, "shape", shape)

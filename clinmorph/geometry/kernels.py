@@ -86,18 +86,27 @@ def _find_cells(
     points: np.ndarray, to_voxel: np.ndarray, shape: tuple, offsets: np.ndarray, weights: np.ndarray
 ) -> None:
     """Each point's `_cell`, and whether it is inside. Apart from the look-ups, this loop is vectorised."""
-    m = to_voxel
-    (xx, xy, xz, x0), (yx, yy, yz, y0), (zx, zy, zz, z0) = _four(m, 0), _four(m, 1), _four(m, 2)
+    rows = _rows(to_voxel)
     flat, offset, weight = points.reshape(-1), offsets.reshape(-1), weights.reshape(-1)
     for n in range(min(len(points), _BATCH)):
-        px, py, pz = flat[3 * n], flat[3 * n + 1], flat[3 * n + 2]
-        x = xx * px + xy * py + xz * pz + x0
-        y = yx * px + yy * py + yz * pz + y0
-        z = zx * px + zy * py + zz * pz + z0
+        x, y, z = _moved(rows, flat, n)
         cell = _cell(shape, x, y, z)
         offset[n], offset[_BATCH + n], offset[2 * _BATCH + n], offset[3 * _BATCH + n] = cell[:4]
         weight[n], weight[_BATCH + n], weight[2 * _BATCH + n] = cell[4:]
         offset[4 * _BATCH + n] = _is_inside(shape, x, y, z)
+
+
+@inline_kernel
+def _rows(m: np.ndarray) -> tuple:
+    """A matrix as values. A loop that reads the array instead is not vectorised."""
+    return _four(m, 0), _four(m, 1), _four(m, 2)
+
+
+@inline_kernel
+def _moved(rows: tuple, flat: np.ndarray, n: int) -> tuple:
+    (xx, xy, xz, x0), (yx, yy, yz, y0), (zx, zy, zz, z0) = rows
+    x, y, z = flat[3 * n], flat[3 * n + 1], flat[3 * n + 2]
+    return xx * x + xy * y + xz * z + x0, yx * x + yy * y + yz * z + y0, zx * x + zy * y + zz * z + z0
 
 
 @inline_kernel
@@ -162,12 +171,13 @@ def _vector_at(
 def grid_points(start: int, stop: int, ny: int, nz: int, to_world: np.ndarray) -> np.ndarray:
     """World points of the planes `start:stop` of a grid."""
     points = np.empty(((stop - start) * ny * nz, 3))
-    n = 0
+    flat, (dx, dy, dz) = points.reshape(-1), (to_world[0, 2], to_world[1, 2], to_world[2, 2])
     for i in range(start, stop):
         for j in range(ny):
+            x, y, z = apply_matrix(to_world, i, j, 0)
+            row = flat[3 * ((i - start) * ny + j) * nz :]
             for k in range(nz):
-                points[n, 0], points[n, 1], points[n, 2] = apply_matrix(to_world, i, j, k)
-                n += 1
+                row[3 * k], row[3 * k + 1], row[3 * k + 2] = x + k * dx, y + k * dy, z + k * dz
     return points
 
 
@@ -272,31 +282,49 @@ def sample_labels(
     If `classes` is not empty, it gives each id's channel of `probabilities`, and the likeliest class
     among the neighbours wins first.
     """
-    flat, ids, weights = probabilities.reshape(-1), np.empty(8, labels.dtype), np.empty(8, np.float32)
-    for n in range(len(points)):
-        x, y, z = apply_matrix(to_voxel, points[n, 0], points[n, 1], points[n, 2])
-        if not _is_inside(labels.shape, x, y, z):
-            continue
-        bx, by, bz = bracket(x, labels.shape[0]), bracket(y, labels.shape[1]), bracket(z, labels.shape[2])
-        (i0, i1, wx), (j0, j1, wy), (k0, k1, wz) = bx, by, bz
-        unanimous = True
-        for c in range(8):
-            ids[c] = labels[i1 if c & 4 else i0, j1 if c & 2 else j0, k1 if c & 1 else k0]
-            unanimous &= ids[c] == ids[0]
-        out[n] = ids[0]
-        if unanimous:
-            continue
-        for c in range(8):
-            weights[c] = _corner_weight(c, wx, wy, wz)
-        most, cell = 0.0, _cell(probabilities.shape, x, y, z)
-        for c in range(8):
-            if c > 0 and ids[c] == ids[c - 1]:
+    flat, ids, channels = labels.reshape(-1), np.empty(8, labels.dtype), probabilities.shape[3]
+    chances, shares = probabilities.reshape(-1), np.empty(8, np.float32)
+    offsets, weights = np.empty((5, _BATCH), np.int64), np.empty((3, _BATCH), np.float32)
+    for first in range(0, len(points), _BATCH):
+        batch, found = points[first : first + _BATCH], out[first : first + _BATCH]
+        _find_cells(batch, to_voxel, (*labels.shape, 1), offsets, weights)
+        for n in range(len(batch)):
+            if not offsets[4, n]:
                 continue
-            votes = 100.0 * _value_in(flat, cell, np.int64(classes[ids[c]])) if len(classes) else 0.0
-            for other in range(8):
-                votes += weights[other] if ids[other] == ids[c] else 0.0
-            if votes > most:
-                most, out[n] = votes, ids[c]
+            at, step_x, step_y, step_z, wx, wy, wz = _found_cell(offsets, weights, n)
+            is_mixed = False
+            for c in range(8):
+                ids[c] = flat[np.uint64(at + (c >> 2) * step_x + (c >> 1 & 1) * step_y + (c & 1) * step_z)]
+                is_mixed |= ids[c] != ids[0]
+            found[n] = ids[0]
+            if not is_mixed:
+                continue
+            for c in range(8):
+                shares[c] = _corner_weight(c, wx, wy, wz)
+            if not len(classes):  # nearly always, the nearest voxel's id has the majority
+                found[n] = ids[4 * (wx > 0.5) + 2 * (wy > 0.5) + (wz > 0.5)]
+                if _votes(ids, shares, found[n]) > 0.5:
+                    continue
+            most, cell = (
+                0.0,
+                (at * channels, step_x * channels, step_y * channels, step_z * channels, wx, wy, wz),
+            )
+            for c in range(8):
+                if c == 0 or ids[c] != ids[c - 1]:
+                    votes = (
+                        100.0 * _value_in(chances, cell, np.int64(classes[ids[c]])) if len(classes) else 0.0
+                    )
+                    votes += _votes(ids, shares, ids[c])
+                    if votes > most:
+                        most, found[n] = votes, ids[c]
+
+
+@inline_kernel
+def _votes(ids: np.ndarray, shares: np.ndarray, label: int) -> float:
+    total = np.float32(0)
+    for c in range(8):
+        total += shares[c] * np.float32(ids[c] == label)
+    return total
 
 
 @kernel
@@ -318,12 +346,13 @@ def sample_slice_confidence(
     points: np.ndarray, shape: tuple, to_voxel: np.ndarray, axis: int, reach_slices: float, out: np.ndarray
 ) -> None:
     """1 on a slice's centre plane, falling linearly to 0 at `reach_slices` from it."""
+    rows, flat = _rows(to_voxel), points.reshape(-1)
     for n in range(len(points)):
-        position = apply_matrix(to_voxel, points[n, 0], points[n, 1], points[n, 2])
-        if _is_inside(shape, position[0], position[1], position[2]):
-            above = position[axis] - np.floor(position[axis])
-            both = max(0.0, 1.0 - above / reach_slices) + max(0.0, 1.0 - (1.0 - above) / reach_slices)
-            out[n] = min(both, 1.0)
+        x, y, z = _moved(rows, flat, n)
+        across = x if axis == 0 else y if axis == 1 else z
+        above = across - np.floor(across)
+        both = max(0.0, 1.0 - above / reach_slices) + max(0.0, 1.0 - (1.0 - above) / reach_slices)
+        out[n] = min(both, 1.0) if _is_inside(shape, x, y, z) else 0.0
 
 
 @kernel
