@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from monai.config import KeysCollection
 
+from clinmorph.geometry.filters import smooth
 from clinmorph.geometry.sampling import spread_sample
 from clinmorph.runtime.parallel import kernel
 from clinmorph.segmentation.slice_stack import slices_first
@@ -17,6 +18,7 @@ __all__ = ["RandArtefactsd", "RandInterleaved", "RandScannerd"]
 
 _BIAS_MM = 70.0
 _SLICE_GAIN = 0.012
+_SLICE_BLUR, _PIXEL_BLUR = (0.4, 0.55), (0.45, 1.0)  # Gaussians as wide as interpolation's, in voxels
 
 
 class RandArtefactsd(SeededTransform):
@@ -65,6 +67,7 @@ class RandScannerd(SeededTransform):
         bias: the largest standard deviation of the field's logarithm.
         noise: the largest standard deviation, as a share of the head's brightness.
         motion, ghosting: their chances.
+        resampled: the chance of the blur that a scan has after it was interpolated onto another's slices.
     """
 
     def __init__(
@@ -76,9 +79,11 @@ class RandScannerd(SeededTransform):
         motion: float = 0.25,
         ghosting: float = 0.1,
         allow_missing_keys: bool = False,
+        resampled: float = 0.0,
     ) -> None:
         super().__init__(keys, prob, allow_missing_keys)
         self.bias, self.noise, self.motion, self.ghosting = bias, noise, motion, ghosting
+        self.resampled = resampled
 
     def change(self, key: Hashable, sample: Item, rng: np.random.Generator) -> Changes:
         scan = as_scan(sample[key])
@@ -97,6 +102,9 @@ class RandScannerd(SeededTransform):
         noise = self.noise * rng.random() ** 1.5 * _percentile(slices, 80)
         amounts = np.array([rng.uniform(-0.8, 0.8), rng.uniform(0, self.bias), noise], np.float32)
         _acquire(image, slices, gains, white_noise(grid.shape, rng), amounts, out)
+        if self.resampled and rng.random() < self.resampled:
+            sigma_voxels = np.array([rng.uniform(*_SLICE_BLUR), *[rng.uniform(*_PIXEL_BLUR)] * 2])
+            out = smooth(out, grid, sigma_voxels * grid.spacing_mm) * (slices != 0)
         return {key: as_volume(np.moveaxis(out, 0, axis), scan.grid, sample[key])}
 
 

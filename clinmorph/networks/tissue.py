@@ -1,6 +1,6 @@
 """A small 2D U-Net that classifies the tissue of an acquired slice, of any contrast."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -19,7 +19,6 @@ _CONTRAST_NAMES = [
     for region in ("ventricles", "white matter", "cortex", "surface")
     for percent in (10, 50, 90)
 ]
-BRIGHT_VENTRICLES_CHANNEL = _MIRRORED + 3  # their 90th percentile
 
 
 class _Contrast(nn.Module):
@@ -68,8 +67,6 @@ class TissueNet(nn.Module):
             a last input channel says how near the atlas's brain is, also where none of its tissues reach.
     """
 
-    __jit_unused_properties__ = ("is_trained",)
-
     def __init__(
         self, widths: Sequence[int] = (16, 48, 64, 96), whole_scan: bool = False, segmenter: bool = False
     ) -> None:
@@ -116,24 +113,6 @@ class TissueNet(nn.Module):
         detail = slices[:, 1:2] - _resized(coarse[:, 1:2], list(image.shape[2:]))
         scores, features = self._u_net(coarse, prior, contrast)
         return self.edges(scores, features, detail)
-
-    @property
-    def is_trained(self) -> bool:
-        return bool(self.state_dict()["down_full.1.num_batches_tracked"])
-
-    def start_from(self, weights: Mapping[str, Tensor]) -> None:
-        """Take another TissueNet's weights. If only this one is a segmenter, it starts by saying the same."""
-        own, weights = self.state_dict(), dict(weights)
-        if self.segmenter and not any(name.startswith("edges.") for name in weights):
-            # The fluid starts as a share of the background.
-            rows = [*range(len(TISSUES)), 0, len(TISSUES)]
-            weights |= {name: weights[name][rows] for name in weights if name.startswith("scores_")}
-            weights["scores_full.bias"][[0, len(TISSUES)]] -= torch.tensor([0.2, 1.7])
-            weights["down_half.0.weight"] = weights["down_half.0.weight"].index_fill(
-                1, torch.tensor(self.widths[0]), 0
-            )
-            weights |= {name: own[name] for name in own if name.startswith("edges.")}
-        self.load_state_dict(weights, strict=True)
 
     def _u_net(self, slices: Tensor, prior: Tensor, contrast: Tensor) -> tuple[Tensor, Tensor]:
         """The scores and the last features. `prior` is of half the size."""

@@ -11,7 +11,7 @@ from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.filters import shrink
 from clinmorph.segmentation.calibration import calibrated
 from clinmorph.segmentation.slice_stack import neighbours, slice_stack, slices_first
-from clinmorph.segmentation.whole_scan import contrast_of, network_input
+from clinmorph.segmentation.whole_scan import contrast_of, input_maps, network_input
 from clinmorph.zoo import Model
 
 
@@ -80,7 +80,7 @@ def _classified(
 
     def inputs_of(batch: slice) -> np.ndarray:
         planes = padded.cropped((batch, slice(None), slice(None)))
-        inputs = network_input(slices[triples[batch]], planes, stack, contrast, atlas, affine)
+        inputs = network_input(input_maps(slices[triples[batch]], planes, stack, atlas, affine), contrast)
         return np.moveaxis(inputs[:, : model.input_shape[0]], 1, -1)
 
     def keep(batch: slice, found: np.ndarray) -> None:

@@ -41,21 +41,26 @@ def tissue_ratios(contrast: np.ndarray) -> tuple[float, float]:
     return float(ventricles / white), float(white / cortex)
 
 
-def network_input(
-    triples: np.ndarray, planes: Grid, stack: Scan, contrast: np.ndarray, atlas: Atlas, affine: Mapping
-) -> np.ndarray:
-    """(slices, 33, H, W) on `planes`, of which an older network takes the first channels.
+def input_maps(
+    triples: np.ndarray, planes: Grid, stack: Scan, atlas: Atlas, affine: Mapping
+) -> list[np.ndarray]:
+    """What differs from pixel to pixel of `planes`, each as (slices, channels, H, W).
 
     They are `triples`, each slice between its neighbours; the atlas's probabilities; the stack mirrored about
-    the atlas's midline; its contrast, at every pixel; and the nearness of the atlas's brain.
+    the atlas's midline; and the nearness of the atlas's brain.
     """
     views = views_of(atlas)
     prior = resample_channels(*views.tissues(_PRIOR_VOXEL_MM), planes, affine, 1 / 255).swapaxes(0, 1)
     prior[:, 0] = 0  # background says nothing new, and so all is 0 beyond the atlas as well
     mirrored = resample(stack.data, stack.grid, planes, mirror(affine))
-    levels = np.broadcast_to(contrast[:, None, None], (len(triples), len(contrast), *planes.shape[1:]))
-    parts = triples, prior, mirrored[:, None], levels, resample(*views.nearness, planes, affine)[:, None]
-    channels = np.empty((len(triples), sum(part.shape[1] for part in parts), *planes.shape[1:]), np.float32)
+    return [triples, prior, mirrored[:, None], resample(*views.nearness, planes, affine)[:, None]]
+
+
+def network_input(maps: list[np.ndarray], contrast: np.ndarray) -> np.ndarray:
+    """(slices, 33, H, W), with the contrast before the last map. An older network takes the first few."""
+    count, _, *size = maps[0].shape
+    parts = [*maps[:-1], np.broadcast_to(contrast[:, None, None], (count, len(contrast), *size)), maps[-1]]
+    channels = np.empty((count, sum(part.shape[1] for part in parts), *size), np.float32)
     return np.concatenate(parts, 1, out=channels)
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 import clinmorph
 from clinmorph.atlas import load_atlas
@@ -19,7 +20,7 @@ from clinmorph.io.cohorts import Case
 from clinmorph.runtime.input_warnings import warn_user
 from clinmorph.segmentation import segment_tissues
 from clinmorph.segmentation.slice_stack import brain_at_one, neighbours, slice_stack, slices_first
-from clinmorph.segmentation.whole_scan import contrast_of, network_input
+from clinmorph.segmentation.whole_scan import contrast_of, input_maps
 from clinmorph.solvers.affine.rigid import align_rigid
 from clinmorph.zoo import Model
 from data_prep.base import Changes, Item
@@ -155,7 +156,7 @@ def stack_sample(item: Item, pixel_mm: float) -> Sample:
 
 
 def training_crops(sample: Sample, count: int, side: int, rng: np.random.Generator) -> Sample:
-    """Square crops of random slices: `image` is (count, 33, side, side). A visit's come in pairs."""
+    """Square crops of random slices: `maps` is (count, 21, side, side). A visit's come in pairs."""
     stack = _Stack(sample, side, mirrored=rng.random() < 0.5)
     slices, height, width = stack.grid.shape
     # The deep structures are small and lie in few slices, so those are drawn more often, as are lesions.
@@ -206,7 +207,7 @@ class _Stack:
         self.contrasts = [contrast_of(scan, load_atlas(), self.affine) for scan in self.scans]
         self.triples = neighbours(self.grid)
 
-    def crops(self, triple: np.ndarray, rows: slice, columns: slice) -> list[Sample]:
+    def crops(self, triple: np.ndarray, rows: slice, columns: slice) -> list[dict[str, Any]]:
         index = triple[1]
         plane = self.grid.cropped((slice(index, index + 1), rows, columns))
         truth = {
@@ -217,13 +218,19 @@ class _Stack:
         crops = []
         for scan, contrast in zip(self.scans, self.contrasts, strict=True):
             slices = scan.data[triple, rows, columns][None]
-            image = network_input(slices, plane, scan, contrast, load_atlas(), self.affine)[0]
-            crops.append({"image": image, **truth})
+            maps = input_maps(slices, plane, scan, load_atlas(), self.affine)
+            crops.append({"maps": maps, "contrast": contrast, **truth})
         return crops
 
 
-def _joined(crops: list[Sample], sample: Sample) -> Sample:
-    arrays = {name: np.stack([crop[name] for crop in crops]) for name in crops[0]}
+def _joined(crops: list[dict[str, Any]], sample: Sample) -> Sample:
+    """The maps get half precision: a loader spends most of its time copying them."""
+    arrays = {name: np.stack([crop[name] for crop in crops]) for name in crops[0] if name != "maps"}
+    widths, size = [part.shape[1] for part in crops[0]["maps"]], arrays["classes"].shape[1:]
+    arrays["maps"] = np.empty((len(crops), sum(widths), *size), np.float16)
+    for maps, crop in zip(torch.from_numpy(arrays["maps"]), crops, strict=True):
+        for place, part in zip(maps.split(widths), crop["maps"], strict=True):
+            place.copy_(torch.from_numpy(part[0]))
     known = {name: sample.get(name, np.array(False)) for name in _FLAGS}
     return {**arrays, **known, "paired": np.array(len(sample["images"]) > 1)}
 

@@ -23,14 +23,15 @@ from data_prep.training.tissue_samples import (
 )
 from lightning_modules.data import CohortDataModule
 
-_CROPS_AN_EXAMPLE, _CROP_MM = 4, 124
+_FEW_CROPS, _CROP_MM = 4, 124
 
 
 class SliceDataModule(CohortDataModule):
-    """Examples are four crops of one stack. A real scan gives its own slices, with no `preparation`.
+    """An example is some crops of one stack. A real scan gives its own slices, with no `preparation`.
 
     Args:
         pixel_mm: the slices' pixel size, which must be the network's.
+        crops: how many an example has. Painting a stack costs as much as cutting some twenty.
     """
 
     default_transforms = (
@@ -38,9 +39,11 @@ class SliceDataModule(CohortDataModule):
         step("RandPoseErrord", "to_atlas", rotation_degrees=3.0, scaling=0.04, shift_mm=3.0),
     )
 
-    def __init__(self, pixel_mm: float = PIXEL_MM, **kwargs: Any) -> None:
+    def __init__(self, pixel_mm: float = PIXEL_MM, crops: int = _FEW_CROPS, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.pixel_mm = float(pixel_mm)
+        if crops < 2 or crops % 2:
+            raise InputError(f"The data needs an even number of crops, for a visit's pairs, not {crops}.")
+        self.pixel_mm, self.crops = float(pixel_mm), crops
 
     @classmethod
     def for_cohort(cls, arguments: dict[str, Any], cohort: str) -> dict[str, Any]:
@@ -48,12 +51,12 @@ class SliceDataModule(CohortDataModule):
 
     @classmethod
     def for_finetuning(cls, arguments: dict[str, Any], cohort: str, steps: int) -> dict[str, Any]:
-        return super().for_finetuning(arguments, cohort, steps) | {"preparation": None}
+        return super().for_finetuning(arguments, cohort, steps) | {"preparation": None, "crops": _FEW_CROPS}
 
     def example(self, sample: Sample, rng: np.random.Generator | None) -> dict[str, Any]:
         if rng is None:
             return held_out_slices(sample)
-        return training_crops(sample, _CROPS_AN_EXAMPLE, 8 * round(_CROP_MM / self.pixel_mm / 8), rng)
+        return training_crops(sample, self.crops, 8 * round(_CROP_MM / self.pixel_mm / 8), rng)
 
     def _slow_steps(self, case: Case, cohort: Cohort, training: bool, synthesised: bool) -> list[Step]:
         thick = replace(cohort, slices="clinical") if cohort.slices == "none" else cohort

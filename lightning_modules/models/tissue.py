@@ -9,8 +9,7 @@ from torch.nn import functional
 
 from clinmorph.atlas.labels import TISSUES
 from clinmorph.errors import InputError
-from clinmorph.networks.tissue import BRIGHT_VENTRICLES_CHANNEL, SLICE_CHANNELS, TissueNet
-from clinmorph.zoo import load_network
+from clinmorph.networks.tissue import SLICE_CHANNELS, TissueNet
 from data_prep.training.pool import UNKNOWN
 from data_prep.training.tissue_samples import FLUID
 from lightning_modules.base import Batch, BundleModule, Measures
@@ -24,6 +23,8 @@ _WHITE_MATTER = TISSUES.index("white matter")
 _WEIGHT_IN_LESIONS = 0.3  # the tissue that a lesion hides can only be guessed
 _AGREEMENT_RAMP_STEPS = 2000  # two wrong answers would only teach each other
 _BRIGHT_FLUID = 1.7  # of the brain's brightness
+_VENTRICLES_BRIGHTEST = 2  # in a scan's contrast
+_SHARPNESS = 3.0  # so that a pixel counts nearly as it will in a segmentation: whole or not at all
 
 
 class TissueModule(BundleModule):
@@ -34,8 +35,8 @@ class TissueModule(BundleModule):
         horn_weight: how much more a pixel of the thin temporal horns counts than another.
         skull_weight: how much more it counts whether a pixel is inside the skull than which class it is.
         agreement_weight: the weight of the divergence between the sequences of one visit.
-        start_from: a bundle whose weights an untrained network takes first. Unlike `--weights`, it may lack
-            what a segmenter adds. Its batch statistics then stay as they are.
+        volume_weight: the weight of the squared relative errors of the brain's volume and of the skull's.
+            Without it, sulci that a blurred scan leaves in doubt would all be counted as brain.
     """
 
     kind = "tissue"
@@ -55,7 +56,7 @@ class TissueModule(BundleModule):
         horn_weight: float = 1.0,
         skull_weight: float = 1.0,
         agreement_weight: float = 0.0,
-        start_from: str | None = None,
+        volume_weight: float = 0.0,
     ) -> None:
         super().__init__(
             network,
@@ -68,7 +69,7 @@ class TissueModule(BundleModule):
         )
         self.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.horn_weight, self.skull_weight = horn_weight, skull_weight
-        self.agreement_weight, self.start_from = agreement_weight, start_from
+        self.agreement_weight, self.volume_weight = agreement_weight, volume_weight
         self.class_count = len(network.classes)
         weights = np.ones(self.class_count)
         weights[0], weights[_VENTRICLE] = 0, ventricle_weight
@@ -92,20 +93,9 @@ class TissueModule(BundleModule):
             )
         self._sees_every_contrast = any(cohort.synthesise or cohort.label_maps for cohort in data.cohorts)
 
-    def on_fit_start(self) -> None:
-        """By now the weights of a checkpoint or of `--weights` are in, and they come first."""
-        if self.start_from is not None and not self.network.is_trained:
-            try:
-                self.network.start_from(load_network(self.start_from, model=self.kind)[0].state_dict())
-            except (RuntimeError, LookupError) as error:
-                raise InputError(
-                    f"The weights of {self.start_from} do not fit this network. To train it from the "
-                    "beginning, pass --model.start_from null."
-                ) from error
-
     def on_train_batch_start(self, batch: Batch, batch_index: int) -> None:
         # One cohort's statistics would make the network forget every other contrast within a few steps.
-        self.network.train(self._sees_every_contrast and self.start_from is None)
+        self.network.train(self._sees_every_contrast)
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
         # Neighbouring fine pixels teach the same, so a quarter of them is scored.
@@ -124,13 +114,17 @@ class TissueModule(BundleModule):
                 terms["skull"] = (self.skull_weight - 1) * _entropy(inside, classes > 0, known)
             if self.network.whole_scan:
                 terms["lesion"] = _lesion_loss(scores[..., -1], lesions)
+            paired, all_classes = batch["paired"], batch["paired"] & ~batch["skull_only"]
+            ramp = min(self.global_step / _AGREEMENT_RAMP_STEPS, 1)
             if self.agreement_weight:
-                weight = self.agreement_weight * min(self.global_step / _AGREEMENT_RAMP_STEPS, 1)
-                shows_fluid = batch["image"][:, :, BRIGHT_VENTRICLES_CHANNEL, 0, 0] > _BRIGHT_FLUID
-                parts = inside, scores[..., 1 : self.class_count], shows_fluid
-                of_skull, of_classes = _divergences(*(part[batch["paired"]] for part in parts))
-                divergence = self.skull_weight * of_skull + of_classes * ~batch["skull_only"][batch["paired"]]
-                terms["agreement"] = weight * divergence.sum() / len(scores)
+                shows_fluid = batch["contrast"][..., _VENTRICLES_BRIGHTEST] > _BRIGHT_FLUID
+                of_skull, of_classes = _divergences(inside, scores[..., 1 : self.class_count], shows_fluid)
+                divergence = self.skull_weight * of_skull * paired + of_classes * all_classes
+                terms["agreement"] = self.agreement_weight * ramp * divergence.mean()
+            if self.volume_weight and self.network.segmenter:
+                errors = _volume_errors(scores[..., : self.class_count], classes, paired)
+                known = torch.stack([batch["has_fluid"] | paired, batch["labelled"] | all_classes], -1)
+                terms["volume"] = self.volume_weight * ramp * (errors * known).square().sum(-1).mean()
         return terms
 
     def measures(self, batch: Batch) -> Measures:
@@ -142,10 +136,10 @@ class TissueModule(BundleModule):
                 "agreement": _mean_dice(dice),
                 "ventricle_agreement": float(dice[_VENTRICLE].nan_to_num()),
             }
-            return measures | self._volume_errors(found[0::2], found[1::2], "difference")
+            return measures | self._counting_errors(found[0::2], found[1::2], "difference")
         found, classes, volumes = found[classes != UNKNOWN], classes[classes != UNKNOWN], {}
         if batch["has_fluid"].all():
-            volumes = self._volume_errors(found, classes, "error")
+            volumes = self._counting_errors(found, classes, "error")
         else:
             found = found * (found != FLUID)
         dice = _dice(found, classes)
@@ -166,7 +160,7 @@ class TissueModule(BundleModule):
         found = scores[..., : self.class_count].argmax(-1)
         blue = scores[..., -1] > 0 if self.network.whole_scan else found == _WHITE_MATTER
         blue = found == FLUID if self.network.segmenter else blue
-        slices = batch["image"][0, :, SLICE_CHANNELS // 2].float().cpu().numpy() / 2
+        slices = batch["maps"][0, :, SLICE_CHANNELS // 2].float().cpu().numpy() / 2
         shown = [len(slices) * share // 10 for share in (3, 5, 7)]
         return np.hstack(
             [overlay(slices[i], np.isin(found[i], (_VENTRICLE, _MIDLINE)), blue[i]) for i in shown]
@@ -174,8 +168,10 @@ class TissueModule(BundleModule):
 
     def _scores(self, batch: Batch) -> Tensor:
         """(examples, crops, H, W, outputs), in full precision."""
-        image = batch["image"][:, :, : len(self.network.input_names)]
-        return self.network(image.flatten(0, 1)).permute(0, 2, 3, 1).float().unflatten(0, image.shape[:2])
+        maps = batch["maps"].flatten(0, 1).float()
+        contrast = batch["contrast"].flatten(0, 1)[..., None, None].expand(-1, -1, *maps.shape[2:])
+        image = torch.cat([maps[:, :-1], contrast, maps[:, -1:]], 1)[:, : len(self.network.input_names)]
+        return self.network(image).permute(0, 2, 3, 1).float().unflatten(0, batch["maps"].shape[:2])
 
     def _known(self, classes: Tensor) -> Tensor:
         """To a network that has no such class, the fluid is background."""
@@ -195,7 +191,7 @@ class TissueModule(BundleModule):
             "dice": 0.7 * (1 - dice) @ self.class_weights,
         }
 
-    def _volume_errors(self, found: Tensor, true: Tensor, word: str) -> Measures:
+    def _counting_errors(self, found: Tensor, true: Tensor, word: str) -> Measures:
         """As shares of the true volume, without their sign."""
         if not self.network.segmenter:
             return {}
@@ -209,7 +205,7 @@ class TissueModule(BundleModule):
 
 def _as_labelled(log_probabilities: Tensor, has_fluid: Tensor) -> Tensor:
     """Where an example's labels end at the brain, fluid counts as background."""
-    if log_probabilities.shape[-1] == FLUID or has_fluid.all():
+    if log_probabilities.shape[-1] == FLUID:
         return log_probabilities
     background, brain, fluid = log_probabilities.split([1, FLUID - 1, 1], -1)
     merged = torch.cat([background.logaddexp(fluid), brain, torch.full_like(fluid, -torch.inf)], -1)
@@ -228,6 +224,18 @@ def _lesion_loss(log_odds: Tensor, lesions: Tensor) -> Tensor:
     found = log_odds.sigmoid() * known
     dice = (2 * (found * true).sum() + 300) / (found.sum() + true.sum() + 300)
     return _entropy(log_odds, true, known) + 0.05 * (1 - dice)
+
+
+def _volume_errors(scores: Tensor, classes: Tensor, paired: Tensor) -> Tensor:
+    """(examples, 2): of all inside the skull and of the brain, against the labels or between a pair's two."""
+    chances = (_SHARPNESS * scores).softmax(-1)
+    found = torch.stack([1 - chances[..., 0], chances[..., 1:FLUID].sum(-1)], -1)
+    true, known = torch.stack([classes > 0, (classes > 0) & (classes < FLUID)], -1), classes != UNKNOWN
+    ours, theirs = ((one * known[..., None]).sum((1, 2, 3)) for one in (found, true))
+    first, second = (found[:, start::2].sum((1, 2, 3)) for start in (0, 1))
+    ours, theirs = torch.where(paired[:, None], first, ours), torch.where(paired[:, None], second, theirs)
+    # Crops may show little brain, and then a few pixels would count for too much.
+    return (ours - theirs) / theirs.detach().clamp_min(0.1 * classes[0].numel())
 
 
 def _divergences(inside: Tensor, scores: Tensor, shows_fluid: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,45 +1,12 @@
-"""The tissue network as a segmenter: its start from an older one, its losses, and its bundle."""
+"""The tissue network as a segmenter: its losses."""
 
-import numpy as np
 import pytest
 import torch
 
-from clinmorph.atlas import load_atlas
-from clinmorph.geometry import Grid, Mapping, Scan, resample
-from clinmorph.networks.tissue import BRIGHT_VENTRICLES_CHANNEL, TissueNet
-from clinmorph.segmentation import segment_tissues
-from clinmorph.zoo import Card, Model, write_bundle
-from clinmorph.zoo.onnx_files import check_onnx
+from clinmorph.networks.tissue import TissueNet
 from lightning_modules.models.tissue import TissueModule
 
 BACKGROUND, CORTEX, FLUID = 0, 1, 16
-
-
-def test_a_segmenter_starts_by_seeing_what_the_shipped_network_sees(tmp_path):
-    atlas, shipped = load_atlas(), Model.load("tissue")
-    module = TissueModule(TissueNet(shipped.network.widths, True, True), start_from="tissue")
-    module.on_fit_start()
-    shape, settings = module.input_shape, module.settings()
-    write_bundle(
-        tmp_path,
-        module.network,
-        model="tissue",
-        input_shape=shape,
-        recipe={},
-        card=Card("."),
-        settings=settings,
-    )
-    check_onnx(tmp_path, module.network.eval(), shape)
-
-    grid = Grid.centred((160, 190, 5), (1, 1, 6), (0, -18, 12))
-    scan = Scan(resample(atlas.image.data, atlas.grid, grid), grid)
-    old, new = (
-        segment_tissues(one, scan, atlas, Mapping.identity()) for one in (shipped, Model.load(tmp_path))
-    )
-    assert new.classes[FLUID] == "fluid" and new.grid.spacing_mm[:2] == pytest.approx(1, abs=0.01)
-    assert np.abs(new.probabilities.sum(-1, int) - 255).max() <= 8
-    carried = resample(new.atlas_tissues, new.grid, old.grid)
-    assert np.mean(carried.argmax(-1) == old.atlas_tissues.argmax(-1)) > 0.9
 
 
 def test_fixed_statistics_give_the_gradients_of_pytorchs_own_layers():
@@ -67,14 +34,25 @@ def losses_of(said, true=255, has_fluid=False, is_bright=(False, False), skull_o
     """Two crops, each of which says one class throughout."""
     scores = torch.zeros(1, 2, 4, 4, 18)
     scores[0, 0, ..., said[0]] = scores[0, 1, ..., said[1]] = 12
-    image, blank = torch.ones(1, 2, 33, 4, 4), torch.zeros(1, 2, 4, 4, dtype=torch.uint8)
-    image[0, list(is_bright), BRIGHT_VENTRICLES_CHANNEL] = 3
+    contrast, blank = torch.ones(1, 2, 12), torch.zeros(1, 2, 4, 4, dtype=torch.uint8)
+    contrast[0, list(is_bright), :3] = 3
     batch = {
-        **{"scores": scores.requires_grad_(), "image": image, "horns": blank > 0, "lesions": blank + 255},
-        **{"classes": blank + true, "has_fluid": torch.tensor([has_fluid]), "paired": torch.tensor([True])},
-        "skull_only": torch.tensor([skull_only]),
+        **{
+            "scores": scores.requires_grad_(),
+            "contrast": contrast,
+            "horns": blank > 0,
+            "lesions": blank + 255,
+        },
+        **{
+            "classes": blank + true,
+            "has_fluid": torch.tensor([has_fluid]),
+            "paired": torch.tensor([true == 255]),
+        },
+        **{"skull_only": torch.tensor([skull_only]), "labelled": torch.tensor([true != 255])},
     }
-    return Told(TissueNet((4, 4, 4, 4), True, True), agreement_weight=1).losses(batch), scores
+    return Told(TissueNet((4, 4, 4, 4), True, True), agreement_weight=1, volume_weight=1).losses(
+        batch
+    ), scores
 
 
 @pytest.mark.parametrize(
@@ -99,3 +77,15 @@ def test_a_sequence_with_bright_fluid_teaches_the_other_where_the_skull_is(is_br
 )
 def test_a_scan_and_its_shrunk_copy_need_agree_only_on_the_skull(other, skull_only, agrees):
     assert (losses_of((FLUID, other), skull_only=skull_only)[0]["agreement"] < 0.01) == agrees
+
+
+@pytest.mark.parametrize(
+    ("said", "true", "loss"),
+    [
+        ((CORTEX, FLUID), CORTEX, 0.5**2),
+        ((CORTEX, BACKGROUND), CORTEX, 2 * 0.5**2),
+        ((FLUID, CORTEX), 255, 1),
+    ],
+)
+def test_the_volume_term_is_the_squared_error_of_the_brain_and_of_the_skull(said, true, loss):
+    assert losses_of(said, true, has_fluid=true != 255)[0]["volume"].item() == pytest.approx(loss, abs=1e-3)
