@@ -20,9 +20,10 @@ from clinmorph.errors import InputError
 from clinmorph.io.atomic import whole_file
 from clinmorph.io.cohorts import Case
 from clinmorph.runtime.input_warnings import handled_warnings, warn_user
-from clinmorph.runtime.parallel import available_cores, set_thread_count
+from clinmorph.runtime.parallel import available_cores
 from data_prep.training.cohort import Cohort
 from data_prep.training.pool import Sample, write_sample
+from lightning_modules.data.processes import become_worker
 
 _BYTES_A_WORKER = 2 * 2**30
 
@@ -92,7 +93,7 @@ def _filled(entries: list[Entry], make: Maker) -> Iterable[Entry | Exception]:
             batch_size=None,
             collate_fn=partial(_fill_one, make),
             num_workers=workers,
-            worker_init_fn=lambda _: set_thread_count(cores // workers),
+            worker_init_fn=lambda _: become_worker(cores // workers),
             multiprocessing_context="fork",
             generator=torch.Generator(),
             prefetch_factor=1,

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from torch.utils.data import DataLoader, Dataset, IterableDataset, get_worker_info
 
-from clinmorph.runtime.parallel import set_thread_count
+from lightning_modules.data.processes import become_worker
 
 _MOST_HELD_OUT_WORKERS = 4
 
@@ -47,7 +47,7 @@ def _loader(examples: Dataset[Any], batch_size: int, workers: int, is_on_gpu: bo
 
 
 def _start_worker(worker: int) -> None:
-    set_thread_count(1)
+    become_worker(1)
     gc.freeze()  # the parent's garbage may hold CUDA tensors, which a forked process cannot free
     if hasattr(signal, "sigwaitinfo"):
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])

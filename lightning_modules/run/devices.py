@@ -1,8 +1,6 @@
 """What the machine can train with."""
 
-import ctypes
 import os
-import platform
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,19 +15,16 @@ from lightning.fabric.utilities import suggested_max_num_workers
 
 from clinmorph.errors import InputError
 from clinmorph.runtime.parallel import available_cores
+from lightning_modules.data.processes import keep_freed_memory
 from lightning_modules.models.batch_norm import CpuBatchNormSync
 
-_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_MAX = -1, -2, -4
 _MOST_LOADER_WORKERS = 16
 
 
 class KeepFreedMemory(Callback):
-    """Stops glibc from handing each large tensor back to the system, which can double a CPU step."""
-
     def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
-        if module.device.type == "cpu" and platform.libc_ver()[0] == "glibc":
-            for option, value in ((_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, 2**31 - 1), (_M_TOP_PAD, 2**28)):
-                ctypes.CDLL(None).mallopt(option, value)
+        if module.device.type == "cpu":
+            keep_freed_memory()
 
 
 class LeaveCoresToWorkers(Callback):
