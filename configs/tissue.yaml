@@ -25,7 +25,7 @@ data:
       - {path: data:ljubljana, copies: 14, held_out_copies: 2, visits: true}
     pixel_mm: 1.0
     batch_size: 4
-    crops: 12
+    crops: 16
     anatomy:
       - {_target_: SplitTissuesd, keys: image}
       - {_target_: RandAtrophyd, keys: image, prob: 0.25}
