@@ -80,8 +80,8 @@ class VoxelMorph(nn.Module):
     def flow_mm(self, image: Tensor) -> Tensor:
         """The field as predicted, every `field_spacing_mm`: a velocity if it is to be integrated."""
         if self.normalise:  # the masks' stripes would otherwise drown the images' contrast
-            gains = torch.tensor([4.0, 4.0, 0.5, 0.5], device=image.device)
-            image = (image - 0.5) * gains[: image.shape[1], None, None, None]
+            is_image = torch.arange(image.shape[1], device=image.device) < 2
+            image = (image - 0.5) * (0.5 + 3.5 * is_image)[:, None, None, None]
         features = [image.contiguous(memory_format=torch.channels_last_3d)]
         for block in self.down:
             features.append(block(features[-1]))

@@ -233,7 +233,8 @@ class VoxelMorphModule(BundleModule):
 
     def _memberships_at(self, field: Tensor, points: Tensor) -> Tensor:
         """The warped atlas's classes (batch, classes, N) at flat voxel indices (batch, N)."""
-        voxels = torch.stack(torch.unravel_index(points, field.shape[2:]), 1)
+        _, ny, nz = field.shape[2:]  # `unravel_index` would wait for a GPU
+        voxels = torch.stack([points // (ny * nz), points // nz % ny, points % nz], 1)
         moved = voxels + field.flatten(2).gather(2, points[:, None].expand(-1, 3, -1))
         return sample(self.memberships, moved[..., None, None]).flatten(2)
 
