@@ -21,7 +21,7 @@ __all__ = ["SliceDataModule", "TissueModule"]
 _VENTRICLE, _MIDLINE = TISSUES.index("lateral ventricle"), TISSUES.index("third and fourth ventricle")
 _WHITE_MATTER = TISSUES.index("white matter")
 _WEIGHT_IN_LESIONS = 0.3  # the tissue that a lesion hides can only be guessed
-_AGREEMENT_RAMP_STEPS = 2000  # two wrong answers would only teach each other
+_RAMP = 0.1  # of the run: at first, two wrong answers would only teach each other
 _BRIGHT_FLUID = 1.7  # of the brain's brightness
 _VENTRICLES_BRIGHTEST = 2  # in a scan's contrast
 _SHARPNESS = 3.0  # so that a pixel counts nearly as it will in a segmentation: whole or not at all
@@ -115,7 +115,7 @@ class TissueModule(BundleModule):
             if self.network.whole_scan:
                 terms["lesion"] = _lesion_loss(scores[..., -1], lesions)
             paired, all_classes = batch["paired"], batch["paired"] & ~batch["skull_only"]
-            ramp = min(self.global_step / _AGREEMENT_RAMP_STEPS, 1)
+            ramp = min(self.global_step / (_RAMP * self.trainer.max_steps), 1)
             if self.agreement_weight:
                 shows_fluid = batch["contrast"][..., _VENTRICLES_BRIGHTEST] > _BRIGHT_FLUID
                 of_skull, of_classes = _divergences(inside, scores[..., 1 : self.class_count], shows_fluid)

@@ -1,5 +1,7 @@
 """The tissue network as a segmenter: its losses."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 
@@ -24,7 +26,7 @@ def test_fixed_statistics_give_the_gradients_of_pytorchs_own_layers():
 class Told(TissueModule):
     """Its scores are given, with the agreement's weight at its full."""
 
-    global_step = 10**6
+    global_step, trainer = 10, SimpleNamespace(max_steps=10)
 
     def _scores(self, batch):
         return batch["scores"]
