@@ -23,6 +23,7 @@ from clinmorph.results.regions import Region
 from clinmorph.results.volumes import Division
 from clinmorph.runtime.thread_limit import limited_threads
 from clinmorph.segmentation import Segmentation
+from clinmorph.segmentation.fusion import fused
 from clinmorph.segmentation.naming import named_labels
 from clinmorph.segmentation.wmh import Hyperintensities
 from clinmorph.solvers.affine.poses import pose_warnings
@@ -33,8 +34,10 @@ if TYPE_CHECKING:
     from clinmorph.atlas.parcellations import Parcellation
 
 NOTEBOOK_PIXELS = 240
-# A skull's inside after the affine step, over the atlas's brain, in 12 of IXI's training scans.
-_INTRACRANIAL_PER_BRAIN = 1.09
+_NO_SEGMENTER = (
+    "This tissue bundle is from before version 0.4.0, and finds neither the skull nor the sulci. "
+    "Its other volumes are those of the atlas's labels, with the sulci counted as cortex."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,19 +210,10 @@ class Registration:
 
     @cached_property
     def intracranial_ml(self) -> float | None:
-        """All that lies inside the skull, if the scan shows one.
-
-        Without a segmentation it is estimated from how much the affine step enlarges the head.
-        """
-        if not isinstance(self.atlas, Atlas) or self.is_stripped:
+        """All that lies inside the skull, if the scan shows one and the tissue bundle can find it."""
+        if self.segmentation is None or self.is_stripped:
             return None
-        if self.segmentation is not None:
-            return self._anatomy.whole_ml(self.segmentation > 0)
-        scales = np.linalg.svd(self.mapping.affine[:-1, :-1], compute_uv=False)
-        if np.allclose(scales, 1, atol=1e-4):
-            return None
-        atlas_brain_ml = np.count_nonzero(self.atlas.brain) * self.atlas.grid.voxel_volume_mm3 / 1000
-        return float(_INTRACRANIAL_PER_BRAIN * atlas_brain_ml / scales.prod())
+        return self._anatomy.whole_ml(self.segmentation > 0)
 
     @cached_property
     def is_stripped(self) -> bool:
@@ -255,7 +249,7 @@ class Registration:
         if not isinstance(self.atlas, Atlas):
             return {}
         out_of_view = "Over a tenth of the brain is out of view."
-        no_size = out_of_view if self.is_segmented else "A rigid registration gives no head size."
+        no_size = out_of_view if self.is_segmented else _NO_SEGMENTER
         reasons = {
             "brain_ml": out_of_view,
             "intracranial_ml": "The scan shows no skull." if self.is_stripped else no_size,
@@ -313,10 +307,15 @@ class Registration:
         """Whether the volumes come from the segmentation, and not from the carried labels."""
         return self.found is not None and "fluid" in self.found.classes
 
+    @cached_property
+    def _fused(self) -> Segmentation:
+        assert self.found is not None and isinstance(self.atlas, Atlas)
+        return fused(self.found, self.atlas, self.mapping)
+
     def _segmented(self, grid: Grid) -> np.ndarray:
-        assert self.found is not None and self.atlas.labels is not None
+        assert self.atlas.labels is not None
         tissue_of_id = tissue_classes(np.arange(256))
-        return named_labels(self.found, self.atlas.labels, tissue_of_id, self.atlas.grid, grid, self.mapping)
+        return named_labels(self._fused, self.atlas.labels, tissue_of_id, self.atlas.grid, grid, self.mapping)
 
     @cached_property
     def _anatomy(self) -> Division:
@@ -345,10 +344,10 @@ class Registration:
             mapping = to_shipped.then(one.space.from_atlas)
 
             def labels_on(grid: Grid, one: "Parcellation" = one, mapping: Mapping = mapping) -> np.ndarray:
-                if self.found is None or not self.is_segmented or one.tissue_of_id is None:
+                if not self.is_segmented or one.tissue_of_id is None:
                     return resample_labels(one.labels, one.grid, grid, mapping)
                 return _without_fluid(
-                    named_labels(self.found, one.labels, one.tissue_of_id, one.grid, grid, mapping)
+                    named_labels(self._fused, one.labels, one.tissue_of_id, one.grid, grid, mapping)
                 )
 
             brain = self.brain_mask if self.is_segmented else None

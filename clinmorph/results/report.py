@@ -126,10 +126,7 @@ def _facts(registration: Registration) -> dict[str, str]:
         facts["Lesions masked"] = f"{lesions.volume_ml:.1f} ml"
     for name, ml in (
         ("Brain", registration.brain_ml),
-        (
-            "Intracranial" if registration.is_segmented else "Intracranial, estimated",
-            registration.intracranial_ml,
-        ),
+        ("Intracranial", registration.intracranial_ml),
         ("Ventricles", registration.ventricles_ml),
     ):
         if ml is not None:
