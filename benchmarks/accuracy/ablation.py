@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.accuracy.volumes import with_ventricle_odds
 from benchmarks.harness.command import exit_with, parser_for
 from benchmarks.harness.datasets import load_cases
 from benchmarks.harness.scoring import dice_of
@@ -25,14 +24,12 @@ def variants(scan: Scan, atlas: Atlas) -> Iterator[tuple[str, Mapping]]:
     visit, plan = Visit(scan, scan), make_plan("sparsevm")
     start = pipeline.align(visit, plan)
     found = pipeline.segment(visit, plan, start)
-    uncalibrated = pipeline.segment(visit, with_ventricle_odds(plan, 1.0), start)
-    assert found is not None and uncalibrated is not None
+    assert found is not None
     stack, tissues = found.stack, guide(found)
     for name, levels, given in (
         ("The default", LEVELS, tissues),
         ("without the intensity term", [replace(level, intensity=0.0) for level in LEVELS], tissues),
         ("without emphasis on small structures", LEVELS, replace(tissues, emphasis=(1.0,) * len(TISSUES))),
-        ("without the factor on the ventricles' odds", LEVELS, guide(uncalibrated)),
         ("without the lesion class", LEVELS, replace(tissues, lesions=None)),
         ("without the finest level", LEVELS[:-1], tissues),
     ):
