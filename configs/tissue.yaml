@@ -1,4 +1,4 @@
-# The shipped tissue bundle, which guides --method auto and gives the volumes. Its batch is for a GPU.
+# The shipped tissue bundle, which guides --method auto and gives the volumes.
 include: synthesis.yaml
 output: runs/tissue
 model:
@@ -6,7 +6,7 @@ model:
   init_args:
     network:
       class_path: clinmorph.networks.tissue.TissueNet
-      init_args: {widths: [32, 64, 96, 160], whole_scan: true, segmenter: true}
+      init_args: {widths: [24, 48, 64, 96], whole_scan: true, segmenter: true}
     learning_rate: 0.002
     muon_ratio: 7.0
     weight_decay: 0.02
@@ -20,17 +20,16 @@ data:
   class_path: lightning_modules.data.tissue.SliceDataModule
   init_args:
     cohorts:
-      - {path: data:ixi, copies: 5, held_out_copies: 2, synthesise: true}
-      - {path: data:head-labels, copies: 16, held_out_copies: 2, label_maps: true}
-      - {path: data:ljubljana, copies: 14, held_out_copies: 2, visits: true}
+      - {path: data:ixi, copies: 4, held_out_copies: 2, synthesise: true}
+      - {path: data:head-labels, copies: 14, held_out_copies: 2, label_maps: true}
+      - {path: data:ljubljana, copies: 10, held_out_copies: 2, visits: true}
     pixel_mm: 1.0
-    batch_size: 4
-    crops: 16
+    batch_size: 3
     anatomy:
       - {_target_: SplitTissuesd, keys: image}
       - {_target_: RandAtrophyd, keys: image, prob: 0.25}
       - {_target_: RandAnatomyd, keys: image, prob: 1.0, enlarged: 0.3, swelling_mm: 25.0, largest_ml: 260.0, narrowed: 0.2}
-      - {_target_: RandHydrocephalusd, keys: image, prob: 0.18}
+      - {_target_: RandHydrocephalusd, keys: image, prob: 0.15}
       - {_target_: RandTumourd, keys: image, prob: 0.3}
       - {_target_: RandCranialSlabsd, keys: image, spacing_mm: [3.5, 8.0]}
     painting:
@@ -50,7 +49,7 @@ data:
       - {_target_: RandPoseErrord, keys: to_atlas, rotation_degrees: 3.0, scaling: 0.04, shift_mm: 3.0}
       - {_target_: RandPoseErrord, keys: to_atlas, prob: 0.15, rotation_degrees: 5.0, scaling: 0.07, shift_mm: 5.0}
 trainer:
-  max_steps: 28000
+  max_steps: 60000
   gradient_clip_val: 2.0
   val_check_interval: 5000
 card:
@@ -65,7 +64,7 @@ card:
     labels. They teach it that the sequences of one visit agree, and T2 says where the inside of the skull ends.
     No scan of the scored data sets was used.
   recipe: >-
-    `clinmorph train tissue`, from random weights. The shipped network of the time placed the real brains for shrinking.
+    `clinmorph train tissue`, from random weights.
     Beside each slice and its two neighbours, the network gets the aligned atlas's probabilities, the mirrored
     hemisphere, and the intensity of the atlas's tissues in the whole scan. It is trained with Muon, and the bundle
     holds a moving average of its weights.

@@ -24,7 +24,7 @@ _THIN_MM = 2.5
 # The ventricles vary most in size, and would otherwise yield to the smoothness of all about them. Cortical
 # folds have no match in an atlas, and following them makes the mapping depend on contrast and lesions.
 _FOLDS = ("background", "cortex", "white matter")
-EMPHASIS = tuple(18.0 if "ventricle" in name else 0.9 if name in _FOLDS else 3.0 for name in TISSUES)
+EMPHASIS = tuple(54.0 if "ventricle" in name else 0.9 if name in _FOLDS else 3.0 for name in TISSUES)
 TRUST_IN_LESIONS = 0.3
 
 

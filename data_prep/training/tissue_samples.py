@@ -13,6 +13,7 @@ import torch
 import clinmorph
 from clinmorph.atlas import load_atlas
 from clinmorph.atlas.labels import OUTER_FLUID_IDS, TISSUE_IDS, TISSUES, tissue_classes
+from clinmorph.atlas.model import NETWORK_GRID
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping, Scan, resample, resample_labels
 from clinmorph.geometry.filters import shrink, smooth
@@ -21,6 +22,7 @@ from clinmorph.runtime.input_warnings import warn_user
 from clinmorph.segmentation import segment_tissues
 from clinmorph.segmentation.slice_stack import brain_at_one, neighbours, slice_stack, slices_first
 from clinmorph.segmentation.whole_scan import contrast_of, input_maps
+from clinmorph.simulate import random_pose
 from clinmorph.solvers.affine.rigid import align_rigid
 from clinmorph.zoo import Model
 from data_prep.base import Changes, Item
@@ -37,6 +39,7 @@ _SURE = 0.8 * 255
 _HELD_OUT_SLICES = 12
 _THICK_MM = (4.0, 7.5)
 _SKULL_ONLY_CHANCE = 0.3
+_POSE_ERROR = 3.0, 0.05, 4.0  # degrees, scale and millimetres
 _FLAGS = ("labelled", "has_ventricles", "has_fluid", "skull_only")
 _CLASS_OF_ID = np.append(tissue_classes(np.arange(UNKNOWN)), np.uint8(UNKNOWN))
 _CLASS_OF_ID[list(OUTER_FLUID_IDS)] = FLUID
@@ -157,7 +160,7 @@ def stack_sample(item: Item, pixel_mm: float) -> Sample:
 
 def training_crops(sample: Sample, count: int, side: int, rng: np.random.Generator) -> Sample:
     """Square crops of random slices: `maps` is (count, 21, side, side). A visit's come in pairs."""
-    stack = _Stack(sample, side, mirrored=rng.random() < 0.5)
+    stack = _Stack(sample, side, rng)
     slices, height, width = stack.grid.shape
     # The deep structures are small and lie in few slices, so those are drawn more often, as are lesions.
     classes, lesions = _CLASS_OF_ID[stack.labels[:, ::4, ::4]], stack.lesions[:, ::4, ::4]
@@ -179,7 +182,7 @@ def training_crops(sample: Sample, count: int, side: int, rng: np.random.Generat
 
 def held_out_slices(sample: Sample) -> Sample:
     """Whole slices, evenly spread."""
-    stack = _Stack(sample, 0, mirrored=False)
+    stack = _Stack(sample, 0, None)
     indices = np.unique(np.linspace(0, stack.grid.shape[0] - 1, _HELD_OUT_SLICES + 2)[1:-1].astype(int))
     crops = [
         crop for index in indices for crop in stack.crops(stack.triples[index], slice(None), slice(None))
@@ -188,23 +191,31 @@ def held_out_slices(sample: Sample) -> Sample:
 
 
 class _Stack:
-    """Slices at least `side` across; without one, a multiple of 8 across."""
+    """Slices at least `side` across; without one, a multiple of 8 across.
 
-    def __init__(self, sample: Sample, side: int, mirrored: bool) -> None:
+    With `rng` they may be mirrored, and a visit's second sequence gets another affine step, as in use.
+    Given the same one, the two could agree on the skull by following the atlas.
+    """
+
+    def __init__(self, sample: Sample, side: int, rng: np.random.Generator | None) -> None:
         missing = [max(side - n, 0) if side else -n % 8 for n in sample["labels"].shape[1:]]
         volumes = [*sample["images"], sample["labels"], sample["lesions"]]
         if any(missing):
             widths = [(0, 0), *((0, n) for n in missing)]
             volumes = [np.pad(v, widths, constant_values=UNKNOWN * (v.dtype == np.uint8)) for v in volumes]
         self.grid, to_atlas = Grid(volumes[0].shape, sample["affine"]), sample["to_atlas"]
-        if mirrored:  # the mirror image is a head too
+        if rng and rng.random() < 0.5:  # the mirror image is a head too
             across = np.abs(to_atlas[0, :3] @ self.grid.directions).argmax()
             flips = tuple(slice(None, None, -1 if axis == across else 1) for axis in range(3))
             self.grid, to_atlas = self.grid.cropped(flips), np.diag([-1.0, 1, 1, 1]) @ to_atlas
             volumes = [volume[flips] for volume in volumes]
         *images, self.labels, self.lesions = volumes
-        self.scans, self.affine = [Scan(image, self.grid) for image in images], Mapping.from_affine(to_atlas)
-        self.contrasts = [contrast_of(scan, load_atlas(), self.affine) for scan in self.scans]
+        error = random_pose(rng, NETWORK_GRID.centre_mm, *_POSE_ERROR) if rng else np.eye(4)
+        self.scans = [Scan(image, self.grid) for image in images]
+        self.affines = [Mapping.from_affine(one) for one in (to_atlas, error @ to_atlas)[: len(images)]]
+        self.contrasts = [
+            contrast_of(scan, load_atlas(), to) for scan, to in zip(self.scans, self.affines, strict=True)
+        ]
         self.triples = neighbours(self.grid)
 
     def crops(self, triple: np.ndarray, rows: slice, columns: slice) -> list[dict[str, Any]]:
@@ -216,9 +227,9 @@ class _Stack:
             "lesions": self.lesions[index, rows, columns],
         }
         crops = []
-        for scan, contrast in zip(self.scans, self.contrasts, strict=True):
+        for scan, affine, contrast in zip(self.scans, self.affines, self.contrasts, strict=True):
             slices = scan.data[triple, rows, columns][None]
-            maps = input_maps(slices, plane, scan, load_atlas(), self.affine)
+            maps = input_maps(slices, plane, scan, load_atlas(), affine)
             crops.append({"maps": maps, "contrast": contrast, **truth})
         return crops
 

@@ -20,6 +20,7 @@ __all__ = ["SliceDataModule", "TissueModule"]
 
 _VENTRICLE, _MIDLINE = TISSUES.index("lateral ventricle"), TISSUES.index("third and fourth ventricle")
 _WHITE_MATTER = TISSUES.index("white matter")
+_VOLUMES = (1, FLUID + 1), (1, FLUID), (_VENTRICLE, _MIDLINE + 1)  # ranges of classes
 _WEIGHT_IN_LESIONS = 0.3  # the tissue that a lesion hides can only be guessed
 _RAMP = 0.1  # of the run: at first, two wrong answers would only teach each other
 _BRIGHT_FLUID = 1.7  # of the brain's brightness
@@ -35,7 +36,7 @@ class TissueModule(BundleModule):
         horn_weight: how much more a pixel of the thin temporal horns counts than another.
         skull_weight: how much more it counts whether a pixel is inside the skull than which class it is.
         agreement_weight: the weight of the divergence between the sequences of one visit.
-        volume_weight: the weight of the squared relative errors of the brain's volume and of the skull's.
+        volume_weight: the weight of the squared relative errors of the main volumes.
             Without it, sulci that a blurred scan leaves in doubt would all be counted as brain.
     """
 
@@ -123,7 +124,7 @@ class TissueModule(BundleModule):
                 terms["agreement"] = self.agreement_weight * ramp * divergence.mean()
             if self.volume_weight and self.network.segmenter:
                 errors = _volume_errors(scores[..., : self.class_count], classes, paired)
-                known = torch.stack([batch["has_fluid"] | paired, batch["labelled"] | all_classes], -1)
+                known = torch.stack([batch["has_fluid"] | paired, *[batch["labelled"] | all_classes] * 2], -1)
                 terms["volume"] = self.volume_weight * ramp * (errors * known).square().sum(-1).mean()
         return terms
 
@@ -227,15 +228,18 @@ def _lesion_loss(log_odds: Tensor, lesions: Tensor) -> Tensor:
 
 
 def _volume_errors(scores: Tensor, classes: Tensor, paired: Tensor) -> Tensor:
-    """(examples, 2): of all inside the skull and of the brain, against the labels or between a pair's two."""
-    chances = (_SHARPNESS * scores).softmax(-1)
-    found = torch.stack([1 - chances[..., 0], chances[..., 1:FLUID].sum(-1)], -1)
-    true, known = torch.stack([classes > 0, (classes > 0) & (classes < FLUID)], -1), classes != UNKNOWN
+    """(examples, 3): of all inside the skull, of the brain and of the ventricles.
+
+    They are against the labels, or between a pair's two.
+    """
+    chances, known = (_SHARPNESS * scores).softmax(-1), classes != UNKNOWN
+    found = torch.stack([chances[..., first:stop].sum(-1) for first, stop in _VOLUMES], -1)
+    true = torch.stack([(classes >= first) & (classes < stop) for first, stop in _VOLUMES], -1)
     ours, theirs = ((one * known[..., None]).sum((1, 2, 3)) for one in (found, true))
     first, second = (found[:, start::2].sum((1, 2, 3)) for start in (0, 1))
     ours, theirs = torch.where(paired[:, None], first, ours), torch.where(paired[:, None], second, theirs)
-    # Crops may show little brain, and then a few pixels would count for too much.
-    return (ours - theirs) / theirs.detach().clamp_min(0.1 * classes[0].numel())
+    # Of a small volume, a few pixels would count for too much.
+    return (ours - theirs) / theirs.detach().clamp_min(0.2 * classes[0].numel())
 
 
 def _divergences(inside: Tensor, scores: Tensor, shows_fluid: Tensor) -> tuple[Tensor, Tensor]:
