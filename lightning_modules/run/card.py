@@ -12,6 +12,7 @@ from lightning_modules.data import CohortDataModule
 
 #: The parts that hold only for the data that they were written for.
 ABOUT_DATA = ("data", "data_notes", "recipe", "limits")
+_STARTED = "It started from other weights."
 
 
 def check_card(card: dict[str, Any]) -> None:
@@ -44,6 +45,6 @@ def true_card(card: dict[str, Any], data: CohortDataModule, start: dict[str, Any
     if data.link:
         notes.append("It was trained to an atlas of its maker's own, whose terms apply as well.")
     if start is not None:
-        earlier = start.get("data_notes") and f" Of those, their card says: {start['data_notes']}"
-        notes.append(f"It started from other weights.{earlier or ''}")
+        earlier = start.get("data_notes", "").removeprefix(notes[0]).strip().removesuffix(_STARTED)
+        notes += [_STARTED, earlier and f"Of those, their card says: {earlier}"]
     return card | {"data": credited, "data_notes": " ".join(filter(None, notes))}

@@ -11,38 +11,49 @@ model:
         - 64
         - 96
         whole_scan: true
-    learning_rate: 0.002
+        segmenter: true
+    learning_rate: 0.0005
     warmup_steps: 100
     weight_decay: 0.02
     muon_ratio: 7.0
     average_decay: 0.998
     ventricle_weight: 4.0
+    horn_weight: 2.5
+    skull_weight: 3.0
     agreement_weight: 1.0
+    volume_weight: 10.0
 data:
-  class_path: lightning_modules.data.tissue.SliceDataModule
   init_args:
+    pixel_mm: 1.0
+    crops: 4
     cohorts:
     - path: data:ixi
-      copies: 11
+      copies: 4
       slices: none
       synthesise: true
       label_maps: false
       visits: false
-      held_out_copies: 3
+      held_out_copies: 2
+      only: '*'
+      wmh: null
     - path: data:head-labels
-      copies: 28
+      copies: 14
       slices: none
       synthesise: false
       label_maps: true
       visits: false
-      held_out_copies: 3
+      held_out_copies: 2
+      only: '*'
+      wmh: null
     - path: data:ljubljana
-      copies: 8
+      copies: 10
       slices: none
       synthesise: false
       label_maps: false
       visits: true
       held_out_copies: 2
+      only: '*'
+      wmh: null
     cache: null
     spacing_mm: 2.0
     batch_size: 3
@@ -50,24 +61,25 @@ data:
     held_out: 0.2
     seed: 0
     anatomy:
-    - _target_: AddTeacherd
-      keys: image
     - _target_: SplitTissuesd
       keys: image
     - _target_: RandAtrophyd
       keys: image
-      prob: 0.3
+      prob: 0.25
     - _target_: RandAnatomyd
       keys: image
       prob: 1.0
-      enlarged: 0.4
-      swelling_mm: 20.0
-      largest_ml: 150.0
+      enlarged: 0.3
+      swelling_mm: 25.0
+      largest_ml: 260.0
       narrowed: 0.2
+    - _target_: RandHydrocephalusd
+      keys: image
+      prob: 0.15
     - _target_: RandTumourd
       keys: image
-      prob: 0.33
-    - _target_: RandSlabsd
+      prob: 0.3
+    - _target_: RandCranialSlabsd
       keys: image
       spacing_mm:
       - 3.5
@@ -76,16 +88,19 @@ data:
     - _target_: RandContrastd
       keys: image
       contrasts:
-        flair: 38
-        t1: 27
-        t1c: 8
-        t2: 15
-        pd: 3
-        dwi: 5
-        adc: 4
+        flair: 20
+        dark_flair: 20
+        t1: 28
+        t1c: 7
+        t2: 16
+        pd: 2
+        dwi: 4
+        adc: 3
     - _target_: RandWhiteMatterLesionsd
       keys: image
       prob: 0.55
+      confluent: 0.4
+      extensive: 0.4
     - _target_: RandInfarctd
       keys: image
       prob: 0.17
@@ -95,14 +110,16 @@ data:
       prob: 0.05
     - _target_: RandSkullStripd
       keys: image
-      prob: 0.35
+      prob: 0.3
     preparation: null
     transforms:
     - _target_: RandScannerd
       keys: image
+      resampled: 0.25
     - _target_: RandScannerd
       keys: other
       allow_missing_keys: true
+      resampled: 0.25
     - _target_: RandInterleaved
       keys: image
       prob: 0.08
@@ -122,33 +139,41 @@ data:
       shift_mm: 5.0
     replay_heads: 0
     replay_share: 0.25
+  class_path: lightning_modules.data.tissue.SliceDataModule
 card:
-  summary: A 2D U-Net that gives 16 tissue classes and a lesion class on the acquired
-    slices of a brain MRI scan. clinmorph's default registration matches them to the
-    atlas's.
-  version: 0.2.0
   data:
   - ixi
   - head-labels
-  - stroke-shapes
   - ljubljana
+  - stroke-shapes
   data_notes: 'Sick heads are synthesised from IXI''s training split, with its model-made
     labels, and from whole-head label maps: seven contrasts on thick slices, with
-    tumours, infarcts, cavities, white-matter disease, atrophy and enlarged ventricles.
-    The Ljubljana scans, less one patient''s, are real and have no labels. They teach
-    it that the sequences of one visit agree. No scan of the scored data sets was
-    used.'
-  recipe: '`clinmorph train --config configs/tissue.yaml`. Beside each slice and its
-    two neighbours, the network gets the aligned atlas''s probabilities, the mirrored
-    hemisphere, and the intensity of the atlas''s tissues in the whole scan. It is
-    trained with Muon, and the bundle holds a moving average of its weights.'
+    tumours, infarcts, cavities, white-matter disease, atrophy in an unchanged skull,
+    and ventricles of up to 300 ml. The Ljubljana scans, less one patient''s, are
+    real and have no labels. They teach it that the sequences of one visit agree,
+    and T2 says where the inside of the skull ends. No scan of the scored data sets
+    was used. It started from other weights. Of those, their card says: Sick heads
+    are synthesised from IXI''s training split, with its model-made labels, and from
+    whole-head label maps: seven contrasts on thick slices, with tumours, infarcts,
+    cavities, white-matter disease, atrophy in an unchanged skull, and ventricles
+    of up to 300 ml. The Ljubljana scans, less one patient''s, are real and have no
+    labels. They teach it that the sequences of one visit agree, and T2 says where
+    the inside of the skull ends. No scan of the scored data sets was used.'
+  summary: 'A 2D U-Net that segments the acquired slices of a brain MRI scan at 1
+    mm: 15 tissues, the fluid about the brain, and tumours and infarcts. clinmorph''s
+    default registration matches the tissues to the atlas''s.'
+  version: 0.4.0
+  recipe: '`clinmorph train tissue`, from random weights. The shipped network of the
+    time placed the real brains for shrinking. Beside each slice and its two neighbours,
+    the network gets the aligned atlas''s probabilities, the mirrored hemisphere,
+    and the intensity of the atlas''s tissues in the whole scan. It is trained with
+    Muon, and the bundle holds a moving average of its weights.'
   limits: Every tumour and infarct that it saw was painted, and so was every contrast
     but T1, FLAIR and T2. It has seen no child, haematoma, shunt or metal. It needs
-    a good affine start. Its classes, the lesion class too, guide a registration,
-    and are not validated as a segmentation.
+    a good affine start. On FLAIR, fluid is as dark as bone, so the inside of the
+    skull is partly inferred. A skull-stripped scan does not show it at all.
 trainer:
-  max_steps: 57000
-  precision: bf16-mixed
-  val_check_interval: 2500
+  max_steps: 2000
+  val_check_interval: 2000
   gradient_clip_val: 2.0
   accumulate_grad_batches: 1
