@@ -22,18 +22,23 @@ def log_gain(first: np.ndarray, second: np.ndarray, grid: Grid, tissue: np.ndarr
     """
     tissue = tissue & (np.minimum(first, second) > _DARKEST)
     ratios = np.log(np.maximum(second, _DARKEST) / np.maximum(first, _DARKEST))
-    voxels = np.flatnonzero(tissue)
-    voxels = voxels[spread_sample(len(voxels), _VOXELS)]
-    terms = polynomials(grid.to_world(np.transpose(np.unravel_index(voxels, grid.shape))), _DEGREE)
-    fit = robust_fit(terms, ratios.flat[voxels])
+    voxels = some_voxels(tissue, _VOXELS)
+    terms = polynomials(grid.to_world(np.transpose(voxels)), _DEGREE)
+    fit = robust_fit(terms, ratios[voxels])
     table = np.zeros((_DEGREE + 1,) * 3, np.float32)
     table[tuple(np.transpose(_powers(_DEGREE)))] = fit
     bases = [Banded(np.vander(along / HEAD_RADIUS_MM, _DEGREE + 1, True)) for along in axes_mm(grid)]
     trend = np.clip(filter_axes(table, bases), *np.float32([min(terms @ fit), max(terms @ fit)]))
     left = ratios - trend
-    weights = tissue * robust_weights(left, left.flat[voxels])
+    weights = tissue * robust_weights(left, left[voxels])
     (total, coarse), (weight, _) = (shrink(one, grid, 6.0, _LOCAL_MM) for one in (weights * left, weights))
     return trend + enlarge(total / (weight + 0.01), coarse, grid)
+
+
+def some_voxels(mask: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+    """About `count` of them. They lie on a lattice, so one voxel more or less moves none of the others."""
+    lattice = np.arange(mask.size)[spread_sample(mask.size, round(count / mask.mean()))]
+    return np.unravel_index(lattice[mask.flat[lattice]], mask.shape)
 
 
 def axes_mm(grid: Grid) -> list[np.ndarray]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.linalg import sqrtm
 
 from clinmorph.change.atrophy import volume_changes
 from clinmorph.change.halfway import Halfway, halfway_between
@@ -97,6 +98,7 @@ def compare(first: Timepoint, second: Timepoint, doubts: tuple[str, ...] = ()) -
         raise InputError(
             f"The two scans have only {shared:.0%} of the brain in common: too little to compare."
         )
+    pair = pair.equally_sharp()
     has_skulls = not (first.is_stripped or second.is_stripped)
     strain, motion = skull_strain(pair) if has_skulls else np.zeros(3), brain_motion(pair)
     measures = round(motion.correlation, 3), round(shared, 3), _percent(strain.sum()) if has_skulls else None
@@ -127,12 +129,15 @@ def _aligned(first: Timepoint, second: Timepoint) -> Mapping:
     for ordinal, visit in zip(ORDINALS, (first, second), strict=True):
         if visit.quality.status == "failed":
             raise RegistrationError(f"The {ordinal} scan did not register. {' '.join(visit.quality.reasons)}")
-    to_first = align_rigid(second.scan, first.scan, second.to_atlas.then(first.to_atlas.inverse()))
+    guess = second.to_atlas.then(first.to_atlas.inverse())
+    to_first = align_rigid(second.scan, first.scan, guess)
     if not is_same_head(second.scan, first.scan, to_first):
         raise InputError(
             "The two scans show different heads: they share too little detail. Give one patient's."
         )
-    return to_first
+    # The search favours its target, so it is also run the other way, and the two meet in the middle.
+    round_trip = align_rigid(first.scan, second.scan, guess.inverse()).affine @ to_first.affine
+    return Mapping.from_affine(to_first.affine @ np.linalg.inv(sqrtm(round_trip).real))
 
 
 def _reasons(

@@ -1,11 +1,13 @@
 """Both visits in one space halfway between them, and equally blurred, so that neither is favoured."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 from scipy.interpolate import CubicSpline
 
+from clinmorph.change.bias import log_gain, robust_fit, some_voxels
 from clinmorph.change.timepoint import FINE_MM, Timepoint
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.filters import Banded, filter_axes, smooth
@@ -14,6 +16,7 @@ from clinmorph.geometry.rotations import nearest_rotation
 
 _VOXEL_MM3 = 9.0
 _MARGIN_MM = 12.0  # holds the skull
+_VOXELS = 30_000
 _BLUR_MM = 0.8
 _PROFILE_SLICES = 0.26  # the standard deviation of a slab that is nine tenths of the spacing thick
 
@@ -41,7 +44,25 @@ class Halfway:
     @cached_property
     def compared(self) -> np.ndarray:
         """What both scans show, too far inside the skull for it to blur into that."""
-        return (smooth(self.inside, self.grid, self.grid.spacing_mm) > 0.9) & self.seen
+        return (smooth(self.inside, self.grid, self.grid.spacing_mm) > 0.96) & self.seen
+
+    def equally_sharp(self) -> "Halfway":
+        """With the sharper image blurred along each axis. Blur shrinks what is convex, as atrophy does.
+
+        No header tells of a slice's profile, of motion or of an earlier resampling, so the blur is fitted: a
+        little more of it adds half its variance times the image's second derivative.
+        """
+        first, second = (resample(one.data, one.grid, self.grid) for one in self.images)
+        half_gain = np.exp(log_gain(first, second, self.grid, self.compared & (self.tissue > 0.9)) / 2)
+        first, second = first * half_gain, second / half_gain
+        voxels, mean = some_voxels(self.compared, _VOXELS), (first + second) / 2
+        bends = np.transpose([ndimage.correlate1d(mean, [1, -2, 1], axis)[voxels] for axis in range(3)])
+        excess_mm2 = 2 * robust_fit(bends, (second - first)[voxels]) * self.grid.spacing_mm**2
+        first, second = (
+            Scan(smooth(one.data, one.grid, np.sqrt(np.maximum(sign * excess_mm2, 0))), one.grid)
+            for one, sign in zip(self.images, (1, -1), strict=True)
+        )
+        return replace(self, images=(first, second))
 
 
 def halfway_between(first: Timepoint, second: Timepoint, to_first: Mapping, fluid_gain: float = 1) -> Halfway:

@@ -9,11 +9,19 @@ import numpy as np
 from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 
-from clinmorph.change.bias import HEAD_RADIUS_MM, axes_mm, log_gain, polynomials, robust_fit, robust_weights
+from clinmorph.change.bias import (
+    HEAD_RADIUS_MM,
+    axes_mm,
+    log_gain,
+    polynomials,
+    robust_fit,
+    robust_weights,
+    some_voxels,
+)
 from clinmorph.change.halfway import Halfway
 from clinmorph.geometry import Grid, Mapping, resample
 from clinmorph.geometry.filters import Banded, filter_axes, smooth
-from clinmorph.geometry.sampling import sample_points, spread_sample
+from clinmorph.geometry.sampling import sample_points
 from clinmorph.solvers.spline import Spline
 
 _POINTS, _NUDGE_MM = 15_000, 0.6
@@ -95,8 +103,7 @@ def brain_motion(pair: Halfway) -> Motion:
 
 def _fit_affine(pair: Halfway, mask: np.ndarray, known_gain: np.ndarray) -> np.ndarray:
     """The 3x4 matrix that gives a point's displacement. A gain and an offset are fitted with it."""
-    voxels = np.argwhere(mask)
-    voxels = voxels[spread_sample(len(voxels), _POINTS)]
+    voxels = np.transpose(some_voxels(mask, _POINTS))
     points_mm, gain = pair.grid.to_world(voxels), np.float64(known_gain[tuple(voxels.T)])
     places = np.c_[points_mm / HEAD_RADIUS_MM, np.ones(len(voxels))]
     nudges_mm = _NUDGE_MM * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])[:, None]
@@ -130,7 +137,9 @@ def _spline_step(
     difference = second - first
     # A difference at an edge is a movement. One far from any edge is not, and counts for less.
     shifts_mm = difference / (np.sqrt(np.einsum("...i,...i", slopes, slopes)) + np.float32(0.03))
-    weighted = slopes * (compared * robust_weights(shifts_mm, shifts_mm[compared][::7]))[..., None]
+    weighted = (
+        slopes * (compared * robust_weights(shifts_mm, shifts_mm[some_voxels(compared, _POINTS)]))[..., None]
+    )
     firmness = filter_axes(weighted * slopes, gather)
     voxels_a_knot = _KNOTS_MM**3 / grid.voxel_volume_mm3
     stiffness = np.float32(_STIFFNESS * voxels_a_knot * firmness.sum() / (3 * compared.sum()))
