@@ -28,7 +28,7 @@ def log_gain(first: np.ndarray, second: np.ndarray, grid: Grid, tissue: np.ndarr
     table = np.zeros((_DEGREE + 1,) * 3, np.float32)
     table[tuple(np.transpose(_powers(_DEGREE)))] = fit
     bases = [Banded(np.vander(along / HEAD_RADIUS_MM, _DEGREE + 1, True)) for along in axes_mm(grid)]
-    trend = np.clip(filter_axes(table, bases), *np.float32([min(terms @ fit), max(terms @ fit)]))
+    trend = np.clip(filter_axes(table, bases), float(np.min(terms @ fit)), float(np.max(terms @ fit)))
     left = ratios - trend
     weights = tissue * robust_weights(left, left[voxels])
     (total, coarse), (weight, _) = (shrink(one, grid, 6.0, _LOCAL_MM) for one in (weights * left, weights))

@@ -130,13 +130,13 @@ def _aligned(first: Timepoint, second: Timepoint) -> Mapping:
         if visit.quality.status == "failed":
             raise RegistrationError(f"The {ordinal} scan did not register. {' '.join(visit.quality.reasons)}")
     guess = second.to_atlas.then(first.to_atlas.inverse())
-    to_first = align_rigid(second.scan, first.scan, guess)
-    if not is_same_head(second.scan, first.scan, to_first):
+    to_first = align_rigid(second.image, first.image, guess)
+    if not is_same_head(second.image, first.image, to_first):
         raise InputError(
             "The two scans show different heads: they share too little detail. Give one patient's."
         )
     # The search favours its target, so it is also run the other way, and the two meet in the middle.
-    round_trip = align_rigid(first.scan, second.scan, guess.inverse()).affine @ to_first.affine
+    round_trip = align_rigid(first.image, second.image, guess.inverse()).affine @ to_first.affine
     return Mapping.from_affine(to_first.affine @ np.linalg.inv(sqrtm(round_trip).real))
 
 

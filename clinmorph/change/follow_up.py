@@ -59,7 +59,8 @@ def follow_pair(
         read_visit(Inputs(scans[1]), plan.target)  # a bad file need not wait for the first registration
         first, second = map(registered, ORDINALS, scans)
         progress("comparison", 0.0)
-        change = compare(*(Timepoint.of(one, one.scan, plan.target) for one in (first, second)))
+        earlier, later = (Timepoint.of(one, one.scan, plan.target) for one in (first, second))
+        change = compare(earlier, later)
     return FollowUp(**vars(change), first=first, second=second, threads=threads)
 
 

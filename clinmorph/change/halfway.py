@@ -58,11 +58,11 @@ class Halfway:
         voxels, mean = some_voxels(self.compared, _VOXELS), (first + second) / 2
         bends = np.transpose([ndimage.correlate1d(mean, [1, -2, 1], axis)[voxels] for axis in range(3)])
         excess_mm2 = 2 * robust_fit(bends, (second - first)[voxels]) * self.grid.spacing_mm**2
-        first, second = (
+        one, other = (
             Scan(smooth(one.data, one.grid, np.sqrt(np.maximum(sign * excess_mm2, 0))), one.grid)
             for one, sign in zip(self.images, (1, -1), strict=True)
         )
-        return replace(self, images=(first, second))
+        return replace(self, images=(one, other))
 
 
 def halfway_between(first: Timepoint, second: Timepoint, to_first: Mapping, fluid_gain: float = 1) -> Halfway:

@@ -88,7 +88,7 @@ def brain_motion(pair: Halfway) -> Motion:
     gain = np.zeros(pair.grid.shape, np.float32)
     gain[box] = matched(np.zeros((*grid.shape, 3), np.float32))[2]
     matrix = _fit_affine(pair, pair.compared, gain)
-    field_mm = linear_mm = np.float32(grid.points_mm() @ matrix[:, :3].T + matrix[:, 3])
+    field_mm = linear_mm = (grid.points_mm() @ matrix[:, :3].T + matrix[:, 3]).astype(np.float32)
     spline = Spline.fitted(grid, _KNOTS_MM, grid, np.zeros_like(field_mm))
     knots, bases = spline.coefficients, spline.bases(grid)
     for _ in range(_SPLINE_STEPS):
@@ -133,7 +133,7 @@ def _spline_step(
     bases: list[np.ndarray],
 ) -> np.ndarray:
     expand, gather = [Banded(basis) for basis in bases], [Banded(basis.T) for basis in bases]
-    slopes = np.stack(np.gradient((first + second) / 2, *np.float32(grid.spacing_mm)), -1)
+    slopes = np.stack(np.gradient((first + second) / 2, *grid.spacing_mm.tolist()), -1)
     difference = second - first
     # A difference at an edge is a movement. One far from any edge is not, and counts for less.
     shifts_mm = difference / (np.sqrt(np.einsum("...i,...i", slopes, slopes)) + np.float32(0.03))
@@ -145,7 +145,8 @@ def _spline_step(
     stiffness = np.float32(_STIFFNESS * voxels_a_knot * firmness.sum() / (3 * compared.sum()))
 
     def tension(values: np.ndarray) -> np.ndarray:
-        return -stiffness * sum(ndimage.correlate1d(values, [1, -2, 1], axis) for axis in range(3))
+        bends = [ndimage.correlate1d(values, [1, -2, 1], axis) for axis in range(3)]
+        return np.asarray(-stiffness * sum(bends))
 
     def curvature(flat: np.ndarray) -> np.ndarray:
         step = flat.reshape(knots.shape)

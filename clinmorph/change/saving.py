@@ -35,7 +35,7 @@ def write_change(change: Change, folder: Path, title: str, links: tuple[str, str
         **{name: getattr(change, name) for name in FIGURES},
         "quality": asdict(change.quality),
         "not_measured": change.not_measured,
-        "new_lesions": change.new_lesions and [asdict(one) for one in change.new_lesions],
+        "new_lesions": None if change.new_lesions is None else [*map(asdict, change.new_lesions)],
         "versions": {"clinmorph": __version__},
     }
     (folder / CHANGE).write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
