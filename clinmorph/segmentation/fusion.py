@@ -6,14 +6,14 @@ import numpy as np
 
 from clinmorph.atlas import Atlas
 from clinmorph.atlas.labels import TISSUES
-from clinmorph.geometry import Mapping
+from clinmorph.geometry import Grid, Mapping
 from clinmorph.geometry.sampling import sample_points
 from clinmorph.segmentation.tissues import Segmentation
 
 # No atlas has a patient's folds, so it may not choose among these.
 _FOLDED = ("background", "fluid", "cortex", "white matter", "cerebellar cortex")
 _LEAST_CHANCE = 0.05  # so that the atlas never overrules a sure network
-_WEIGHT = 2  # chosen on the validation set
+_WEIGHT, _STRICTNESS = 5, 4  # chosen on the validation set, and on its heads with swollen ventricles
 
 
 def fused(found: Segmentation, atlas: Atlas, mapping: Mapping) -> Segmentation:
@@ -26,6 +26,14 @@ def fused(found: Segmentation, atlas: Atlas, mapping: Mapping) -> Segmentation:
     shares = shares[:, [TISSUES.index(found.classes[index]) for index in compact]]
     prior = np.repeat((1 - shares.sum(-1, keepdims=True)).clip(0), len(found.classes), -1)
     prior[:, compact] = shares
-    product = probabilities[voxels] * (prior + _LEAST_CHANCE) ** _WEIGHT
+    weights = _WEIGHT * _likeness(mapping, found.grid, points_mm)[:, None] ** _STRICTNESS
+    product = probabilities[voxels] * (prior + _LEAST_CHANCE) ** weights
     probabilities[voxels] = 255 * product / product.sum(-1, keepdims=True) + 0.5
     return replace(found, probabilities=probabilities.reshape(found.probabilities.shape))
+
+
+def _likeness(mapping: Mapping, grid: Grid, points_mm: np.ndarray) -> np.ndarray:
+    """1 where the atlas keeps its volume. Where swollen ventricles stretch it, it knows little."""
+    coarse = grid.with_spacing(6.0)
+    ratios = sample_points(mapping.jacobian(coarse), coarse, points_mm) / np.linalg.det(mapping.affine)
+    return np.minimum(ratios, 1 / ratios.clip(1)).clip(0)

@@ -171,12 +171,22 @@ def _until_full(
     steps: int,
     wanted_ml: float,
 ) -> Mapping:
-    """Repeat a step until the points that have reached the ventricles make this volume."""
+    """Repeat a step until the points that have reached the ventricles make this volume.
+
+    None leaves them again: on the far side lies the septum, which would swell instead.
+    """
     step, voxel_ml = Mapping.from_displacement(grid, step_mm), grid.voxel_volume_mm3 / 1000
     start_mm = points_mm = grid.to_world(np.argwhere(is_moved))
+    shares = sample_points(ventricles, grid, points_mm)
     for _ in range(steps):
-        points_mm = step(points_mm)
-        if (sample_points(ventricles, grid, points_mm) > 0.5).sum() * voxel_ml >= wanted_ml:
+        next_mm = step(points_mm)
+        next_shares = sample_points(ventricles, grid, next_mm)
+        goes_on = (shares <= 0.5) | (next_shares >= shares)
+        points_mm, shares = (
+            np.where(goes_on[:, None], next_mm, points_mm),
+            np.where(goes_on, next_shares, shares),
+        )
+        if (shares > 0.5).sum() * voxel_ml >= wanted_ml:
             break
     vectors_mm = np.zeros((*grid.shape, 3), np.float32)
     vectors_mm[is_moved] = points_mm - start_mm

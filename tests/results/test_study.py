@@ -103,7 +103,8 @@ def test_each_parcellations_rows_sum_to_the_mask(out):
         assert sum(float(row["lesion_ml"]) for row in own) == pytest.approx(mask_ml, rel=1e-4)
         worst[name] = max(own, key=lambda row: float(row["lesion_ml"]))
     assert worst["arterial"]["name"] == "frontal pars of middle cerebral artery left"
-    box, box_ml = worst["boxes"], (voxels(out / "parcellation_boxes.nii.gz") == 7).sum() * 0.022
+    in_box = (voxels(out / "parcellation_boxes.nii.gz") == 7) & (voxels(out / "brain_mask.nii.gz") > 0)
+    box, box_ml = worst["boxes"], in_box.sum() * 0.022
     assert (box["label"], box["name"]) == ("7", f"'{ODD_NAME}")
     assert float(box["volume_ml"]) == pytest.approx(box_ml) == pytest.approx(34**3 / 1000, rel=0.3)
     assert float(box["lesion_share"]) == pytest.approx(mask_ml / box_ml, rel=0.02)
@@ -112,7 +113,7 @@ def test_each_parcellations_rows_sum_to_the_mask(out):
 def test_the_brain_mask_and_the_two_volumes(out):
     summary, atlas_ml = json.loads((out / "result.json").read_text()), load_atlas().brain.sum() * 1.5**3 / 1e3
     assert summary["brain_ml"] == pytest.approx(voxels(out / "brain_mask.nii.gz").sum() * 0.022, rel=0.002)
-    assert summary["brain_ml"] == pytest.approx(atlas_ml, rel=0.03)
+    assert 0.85 < summary["brain_ml"] / atlas_ml < 0.97  # the atlas's labels cover its sulci
     assert 1.05 < summary["intracranial_ml"] / atlas_ml < 1.3
 
 
@@ -271,7 +272,13 @@ def test_saving_again_leaves_nothing_of_the_earlier_result(result, out, tmp_path
         result, visit=Visit(result.scan, result.scan, inputs=result.visit.inputs), plan=Plan(result.atlas)
     ).save(again)
     left = {file.name for file in (*again.glob("[!.]*"), *again.glob("bids/[!.]*"))} - {"viewers", "bids"}
-    assert left - set(FILES) == {"brain_mask.nii.gz", "regions.csv", "notes.txt", "dataset_description.json"}
+    assert left - set(FILES) == {
+        "brain_mask.nii.gz",
+        "segmentation.nii.gz",
+        "regions.csv",
+        "notes.txt",
+        "dataset_description.json",
+    }
     assert not list(again.glob("viewers/parcellation*"))
     rows = rows_of(again / "regions.csv")
     assert {(row["parcellation"], row["lesion_ml"]) for row in rows} == {("atlas", "")}

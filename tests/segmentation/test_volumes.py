@@ -69,7 +69,7 @@ def test_the_atlas_settles_a_doubtful_thalamus_but_neither_a_sure_one_nor_a_sulc
     said[0, 0, 0, [thalamus, white]] = 100, 155
     said[0, 0, 1, white] = 255
     said[0, 0, 2, [cortex, 16]] = 120, 135
-    found = Segmentation(Scan(np.ones(grid.shape), grid), classes, said, np.zeros(grid.shape), np.ones(12))
+    found = Segmentation(Scan(np.ones(grid.shape), grid), classes, said, np.zeros(grid.shape))
     assert fused(found, atlas, Mapping.identity()).likeliest.ravel().tolist() == [thalamus, white, 16]
 
 
