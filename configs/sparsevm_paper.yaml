@@ -15,7 +15,7 @@ model:
         integration_steps: 0
     similarity: slcc
     window_mm: 15.0
-    smoothness_weight: 1.5
+    smoothness_weight: 1.5  # the paper's. Our SLCC is about as good from 1 to 10
     learning_rate: 0.0005
     adam_eps: 0.00005
     warmup_steps: 0

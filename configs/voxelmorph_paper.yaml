@@ -15,7 +15,7 @@ model:
         integration_steps: 0
     similarity: lcc
     window_mm: 15.0
-    smoothness_weight: 1.0
+    smoothness_weight: 10.0  # the paper has 1. This is our LCC's best: `python -m benchmarks.papers smoothness`
     learning_rate: 0.0005
     adam_eps: 0.00005
     warmup_steps: 0

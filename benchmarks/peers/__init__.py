@@ -8,6 +8,7 @@ whole transform as an ITK displacement field, and returns the seconds that its s
 PEERS = {
     "greedy": "Greedy, tuned",
     "ants": "ANTs SyN, cross-correlation",
+    "demons": "Demons",
     "elastix": "elastix B-splines",
     "niftyreg": "NiftyReg B-splines",
     "convexadam": "ConvexAdam",

@@ -5,7 +5,8 @@ import time
 import ants
 import numpy as np
 
-SETTINGS = {"syn": "0.25,3,0", "radius": "2", "iterations": "100x70x20", "mask": "mask.nii"}
+# A `preset`, such as SyN, runs that transform of ANTsPy with its defaults instead.
+SETTINGS = {"preset": "", "syn": "0.25,3,0", "radius": "2", "iterations": "100x70x20", "mask": "mask.nii"}
 
 
 def register(threads: int, settings: dict[str, str]) -> float:
@@ -25,7 +26,11 @@ def register(threads: int, settings: dict[str, str]) -> float:
             -f 4x2x1 -s 1x0.5x0vox -x {mask}
     """
     start = time.perf_counter()
-    ants.registration(command.split(), None)
+    if settings["preset"]:
+        images = (ants.image_read(name) for name in ("head.nii", "moving.nii"))
+        ants.registration(*images, settings["preset"], outprefix="found", random_seed=1)
+    else:
+        ants.registration(command.split(), None)
     seconds = time.perf_counter() - start
     transforms = ["found1Warp.nii.gz", "found0GenericAffine.mat"]
     whole = ants.apply_transforms(fixed, ants.image_read("moving.nii"), transforms, compose="whole")
