@@ -146,19 +146,19 @@ card:
     The Ljubljana scans, less one patient''s, are real and have no labels. The default
     method''s result on each stands in for them. No scan of the scored data sets was
     used.'
-  recipe: "`clinmorph train --config configs/flowreg_o.yaml`. It differs from the\
-    \ paper in these ways:\n\n- A quarter of the width, and slices of 80 x 96 pixels\
-    \ of 2 mm instead of 256 x 256, to train on a CPU.\n- Each of the seven flows\
-    \ is added to the coarser one, and the hidden layers are trained by Muon.\n- The\
-    \ scan's intensities are mapped to the atlas's. The losses count acquired voxels\
-    \ about the brain.\n- Alpha is 0.45 instead of 0.2, and lambda 0.025 instead of\
-    \ 0.5, so that ventricles can move.\n- The loss adds Dice, weighted by the area\
-    \ that each pixel covers on the scan, and the distance in plane from a\n  teacher's\
-    \ field. The bundle holds a moving average of the weights.\n  `configs/flowreg_o_paper.yaml`\
-    \ has the published size and losses.\n- Training slices are aligned by the affine\
-    \ step with random errors, not by FlowReg-A.\n- In use, flows are smoothed by\
-    \ confidence (sigma 1.5 mm in plane, 2.5 mm across), and more where they would\
-    \ fold.\n"
+  recipe: |
+    These weights differ from the paper in these ways:
+
+    - A quarter of the width, and slices of 80 x 96 pixels of 2 mm instead of 256 x 256, to train on a CPU.
+    - Each of the seven flows is added to the coarser one, and the hidden layers are trained by Muon.
+    - The scan's intensities are mapped to the atlas's. The losses count acquired voxels about the brain.
+    - Alpha is 0.45 instead of 0.2, and lambda 0.025 instead of 0.08, which is the authors' 0.5 in our units.
+    - They also learn from labels. The loss adds Dice, weighted by the area that each pixel covers on the scan, and the distance in plane from a
+      teacher's field. The bundle holds a moving average of the weights.
+      `configs/flowreg_o_paper.yaml` has the published size and losses.
+    - Their training slices were aligned by the affine step with random errors, not by FlowReg-A.
+      `clinmorph train flowreg_o` trains on FlowReg-A's output, so it gives other weights than these.
+    - In use, flows are smoothed by confidence (sigma 1.5 mm in plane, 2.5 mm across), and more where they would fold.
   limits: '- Nothing moves between axial slices, so errors of FlowReg-A in that direction
     remain.
 
