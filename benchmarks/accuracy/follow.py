@@ -140,6 +140,7 @@ def real(options: argparse.Namespace) -> Rows:
         name = truth.name.partition("_")[0]
         scans = [options.data / f"ljubljana/{name}_study{n}_FLAIR.nii.gz" for n in (1, 2)]
         output = options.work / "follow" / name
+        clinmorph.follow(*scans, output / "pair", bundle=options.bundle)  # the first run compiles kernels
         started_s = time.process_time()
         for scan in scans:
             clinmorph.register(scan, bundle=options.bundle).save(output / "alone")
