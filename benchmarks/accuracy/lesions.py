@@ -51,7 +51,14 @@ def mask_of(case: BenchmarkCase) -> np.ndarray:
 def row(name: str, scores: Scores) -> list[object]:
     dice, f1, errors = np.array([list(one.values()) for one in scores]).T
     means = f"{dice.mean():.3f}", f"{dice.min():.2f}", f"{f1.mean():.2f}"
-    return [name, len(scores), *means, f"{np.median(np.abs(errors)):.0%}", f"{np.median(errors):+.0%}"]
+    return [
+        name,
+        len(scores),
+        *means,
+        f"{np.median(np.abs(errors)):.0%}",
+        f"{np.median(errors):+.0%}",
+        f"{errors.min():+.0%} to {errors.max():+.0%}",
+    ]
 
 
 def with_small_vessel_disease(
@@ -150,6 +157,11 @@ def others(options: argparse.Namespace) -> Iterator[list[object]]:
         shares = [wmh[mask].mean() for wmh, mask in found if wmh is not None]
         name += f", of which {len(shares)} told as FLAIR" * (len(shares) < len(found))
         yield [f"{name}: the largest share of a tumour that is counted", f"{max(shares):.1%}"]
+    if (stroke := options.data / "stroke/isles09_FLAIR.nii.gz").exists():
+        result = clinmorph.register(stroke)
+        mask, grid = read_labels(stroke.with_name("isles09_DWI_lesions.nii.gz"))
+        counted = np.asarray(result.wmh)[resample(mask > 0, grid, result.scan.grid) > 0.5]
+        yield ["One patient's small, acute infarcts: the share that is counted", f"{counted.mean():.0%}"]
 
 
 def main() -> None:
@@ -167,10 +179,20 @@ def main() -> None:
     rows = [one for part in (folds, finetuning) if part.__name__ in parts for one in part(options, cases)]
     if rows:
         print_table(
-            ["Patients", "Scans", "Dice", "Least", "Lesion-wise F1", "Median volume error", "Signed"], rows
+            [
+                "Patients",
+                "Scans",
+                "Dice",
+                "Least",
+                "Lesion-wise F1",
+                "Median volume error",
+                "Signed",
+                "Range",
+            ],
+            rows,
         )
     if "others" in parts:
-        print_table(["Heads without white-matter disease", "Found"], others(options))
+        print_table(["What should not be counted", "Found"], others(options))
 
 
 if __name__ == "__main__":

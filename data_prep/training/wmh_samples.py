@@ -16,13 +16,15 @@ from clinmorph.segmentation import Segmentation
 from clinmorph.segmentation import flair_slices as flair
 from clinmorph.segmentation.slice_stack import neighbours
 from clinmorph.visit import Visit
-from data_prep.synthesis.noise import white_noise
+from data_prep.synthesis.noise import smooth_noise, unit, white_noise
 from data_prep.synthesis.small_vessels import BORDER, Disease, small_vessel_gain
 from data_prep.training.pool import UNKNOWN, Sample
 
 _STEPS = np.array([100, 100, 255, 255, 255, 255, 255], np.float32)  # of each stored channel, to a unit
 _THIN_MM = 3.6  # such slices are also averaged into thicker ones
 _SUSPECT = 1.13  # times healthy white matter
+_HALO_PIXELS = 13  # across
+_INFARCT_RADIUS_MM = (11.0, 30.0)  # on FLAIR, a smaller one cannot be told from a hyperintensity
 
 
 @dataclass(frozen=True)
@@ -50,16 +52,22 @@ class Head:
         return resample(*shrink(chosen.sum(-1) / 255, self.found.grid, grid.spacing_mm.min()), grid)
 
 
-def wmh_sample(head: Head, disease: Disease | None, rng: np.random.Generator, varied: bool = True) -> Sample:
+def wmh_sample(
+    head: Head,
+    disease: Disease | None,
+    rng: np.random.Generator,
+    varied: bool = True,
+    infarct_chance: float = 0.0,
+) -> Sample:
     """`channels` are `slice_channels` as bytes, and `wmh` is 0, 1 or `UNKNOWN`.
 
-    A `varied` head may be sliced anew, lose its skull, or be aligned by the affine step alone.
+    A `varied` head may be sliced anew, get an infarct, lose its skull, or be aligned only affinely.
     """
     atlas, affine = load_atlas(), Mapping.from_affine(head.mapping.affine)
     scan, masks = _sliced(head, rng if varied else None)
     slices = flair.flair_slices(scan, atlas, affine)
     grid = slices.grid
-    wmh, other = np.moveaxis(resample(masks, scan.grid, grid) > 0.45, -1, 0)
+    wmh, other = np.moveaxis(resample(masks, scan.grid, grid) > 0.5, -1, 0)
     compartments = flair.compartments_on(grid, atlas, head.mapping)
     level = flair.healthy_level(slices.data, compartments[..., flair.WHITE])
     ratio, truth = slices.data / level, wmh.astype(np.uint8)
@@ -68,8 +76,14 @@ def wmh_sample(head: Head, disease: Disease | None, rng: np.random.Generator, va
         suspect = deep & (smooth(ratio, grid, 0.7) > _SUSPECT)
         truth[ndimage.binary_dilation(suspect, np.ones((1, 3, 3)))] = UNKNOWN
     if disease is not None:
+        # The halo that a mask spares is as bright as paint, so it would only teach how paint looks.
+        near = ndimage.maximum_filter(wmh, (1, _HALO_PIXELS, _HALO_PIXELS)) & ~wmh & ~other
+        truth[near & (smooth(ratio, grid, 0.6) > BORDER)] = UNKNOWN
         ratio, is_painted = painted(head, ratio, grid, other, disease, rng)
         truth[is_painted] = 1
+    elif varied and infarct_chance and rng.random() < infarct_chance:
+        ratio, share = _with_infarct(ratio, compartments, affine(grid.points_mm()), grid, rng)
+        truth[share > 0.3], other = 0, other | (share > 0.5)
     if varied and rng.random() < 0.4:
         ratio = ratio * (smooth(compartments.sum(-1), grid, 3.0) > rng.uniform(0.1, 0.45))
     if varied and rng.random() < 0.15:
@@ -119,7 +133,7 @@ def training_crops(sample: Sample, count: int, side: int, rng: np.random.Generat
         crop = resample(stacked, plane, square, moved)
         images.append(_rescanned(_as_units(crop[..., :-2]), square, rng))
         masks.append(np.where(crop[..., -1] > 0.5, UNKNOWN, crop[..., -2] > 0.5).astype(np.uint8))
-    return {"image": np.stack(images), "wmh": np.stack(masks)}
+    return {"image": np.stack(images), "wmh": np.stack(masks), "painted": sample["painted"]}
 
 
 def whole_slices(sample: Sample) -> Sample:
@@ -134,6 +148,21 @@ def whole_slices(sample: Sample) -> Sample:
         "painted": sample["painted"],
         "voxel_ml": voxel_ml,
     }
+
+
+def _with_infarct(
+    ratio: np.ndarray, compartments: np.ndarray, atlas_mm: np.ndarray, grid: Grid, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """A bright, lobed ball about a point of one hemisphere's white matter, and each voxel's share of it."""
+    white = compartments[..., flair.WHITE]
+    centre_mm = rng.choice(atlas_mm[white >= 0.5 * white.max()])
+    radius_mm = np.exp(rng.uniform(*np.log(_INFARCT_RADIUS_MM)))
+    depth_mm = radius_mm * (1 + rng.uniform(0, 0.25) * smooth_noise(grid, 0.7 * radius_mm, rng))
+    depth_mm -= np.linalg.norm((atlas_mm - centre_mm) * np.exp(rng.uniform(-0.2, 0.15, 3)), axis=-1)
+    share = unit(0.5 + depth_mm / rng.uniform(1, 5)) * (atlas_mm[..., 0] * centre_mm[0] > 0)
+    share *= unit(3 * ratio - 1.4) * unit(3 * compartments.sum(-1) - 1)  # fluid and scalp are spared
+    level = rng.uniform(1.35, 2.0) * (1 + rng.uniform(0, 0.1) * smooth_noise(grid, rng.uniform(4, 10), rng))
+    return ratio + share * (level - 1 - rng.uniform(0.3, 0.9) * (ratio - 1)), share
 
 
 def _as_units(stored: np.ndarray) -> np.ndarray:

@@ -26,13 +26,14 @@ class WmhDataModule(CohortDataModule):
 
     Where a real scan has no `wmh` mask, its bright white matter counts for nothing. A synthesised head has
     no hyperintensities but those painted here, so it teaches what is healthy, a tumour or an infarct.
+    A share `infarcts` of the real scans' other copies get an infarct, so that it learns those in real heads.
     """
 
     default_transforms = ()
 
-    def __init__(self, disease: Disease | None = None, **kwargs: Any) -> None:
+    def __init__(self, disease: Disease | None = None, infarcts: float = 0.0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.disease = disease or Disease()
+        self.disease, self.infarcts = disease or Disease(), infarcts
 
     @classmethod
     def for_cohort(cls, arguments: dict[str, Any], cohort: str) -> dict[str, Any]:
@@ -74,7 +75,8 @@ class WmhDataModule(CohortDataModule):
         for number, rng in enumerate(rngs):
             # Evenly spread, and never the first, which is the scan as it is.
             is_painted = wmh is None or int((number + 1) * share) > int(number * share)
-            yield wmh_sample(head, self.disease if is_painted else None, rng, varied=training and number > 0)
+            disease = self.disease if is_painted else None
+            yield wmh_sample(head, disease, rng, training and number > 0, self.infarcts)
 
     def example(self, sample: Sample, rng: np.random.Generator | None) -> dict[str, Any]:
         return (
@@ -85,7 +87,7 @@ class WmhDataModule(CohortDataModule):
 
     def _slow_settings(self, case: Case, cohort: Cohort, training: bool) -> list[Any]:
         settings = super()._slow_settings(case, cohort, training)
-        return settings if cohort.synthesises(case) else [*settings, astuple(self.disease)]
+        return settings if cohort.synthesises(case) else [*settings, astuple(self.disease), self.infarcts]
 
     def _synthesised(self, item: Item, rng: np.random.Generator) -> Head:
         item = self._transforms(self._painting(item, rng), rng)

@@ -19,7 +19,13 @@ _DICE_PIXELS = 40  # keeps an example with a speck of lesion, or none, from swam
 
 
 class WmhModule(BundleModule):
-    """Cross-entropy, and each example's own Dice, so that light disease counts as much as heavy."""
+    """Cross-entropy, and each example's own Dice, so that light disease counts as much as heavy.
+
+    Args:
+        false_cost: what a false voxel costs in the Dice of a real mask, against a missed one. At 1 it pays to
+            mark any voxel whose chance is over half the Dice, so volumes are too large wherever raters are
+            hard to foretell. At 2 and a Dice of 0.75, the chance must be over a half.
+    """
 
     kind = "wmh"
     scores = ("dice",)
@@ -34,10 +40,12 @@ class WmhModule(BundleModule):
         weight_decay: float = 0.02,
         muon_ratio: float = 0.0,
         average_decay: float = 0.0,
+        false_cost: float = 1.0,
     ) -> None:
         super().__init__(
             network, learning_rate, warmup_steps, 0.02, weight_decay, 1e-8, muon_ratio, average_decay
         )
+        self.false_cost = false_cost
         self.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     @property
@@ -55,7 +63,10 @@ class WmhModule(BundleModule):
         log_odds = self._log_odds(batch).flatten(1)
         known, true = ((batch["wmh"] != UNKNOWN).flatten(1).float(), (batch["wmh"] == 1).flatten(1).float())
         found = log_odds.sigmoid() * known
-        dice = (2 * (found * true).sum(1) + _DICE_PIXELS) / ((found + true).sum(1) + _DICE_PIXELS)
+        both = (found * true).sum(1)
+        cost = torch.where(batch["painted"].flatten(), 1.0, self.false_cost)
+        wrong = 2 * (cost * (found.sum(1) - both) + true.sum(1) - both) / (cost + 1)
+        dice = (2 * both + _DICE_PIXELS) / (2 * both + wrong + _DICE_PIXELS)
         entropy = functional.binary_cross_entropy_with_logits(log_odds, true, known)
         return {"cross_entropy": 5 * entropy, "dice": 1 - dice.mean()}
 

@@ -8,14 +8,17 @@ import monai.bundle
 import nibabel as nib
 import numpy as np
 import pytest
+import torch
 from scipy import ndimage
 
 import clinmorph
 from clinmorph.atlas import load_atlas
 from clinmorph.evaluation.lesions import lesion_scores
 from clinmorph.geometry import resample
+from clinmorph.networks.wmh import WmhNet
 from clinmorph.segmentation.flair_slices import healthy_level
 from clinmorph.zoo import find_bundle
+from lightning_modules.models.wmh import WmhModule
 
 # Centre and radius in millimetres, largest first, with each one's zone and lobe.
 LESIONS = [
@@ -166,3 +169,17 @@ def test_heavy_disease_does_not_raise_the_healthy_level(rng, diseased):
 def test_a_real_glioblastoma_is_not_counted(shared_data):
     result = clinmorph.register(shared_data / "tumour/upenn03_FLAIR.nii.gz")
     assert result.wmh[voxels(shared_data / "tumour/upenn03_lesions.nii.gz") > 0].mean() < 0.05
+
+
+@pytest.mark.parametrize(("painted", "is_marked"), [(False, False), (True, True)])
+def test_training_on_real_masks_does_not_pay_for_marking_what_raters_mostly_spare(painted, is_marked):
+    """Raters mark every voxel of one half of a crop, and 45% of the other half's."""
+    module = WmhModule(WmhNet(), false_cost=2.0)
+    truth = torch.cat([torch.ones(1000), torch.arange(1000) % 20 < 9]).view(1, 1, 40, 50)
+
+    def loss(doubtful):
+        log_odds = torch.cat([torch.full((1000,), 20.0), torch.full((1000,), doubtful)]).view(truth.shape)
+        module._log_odds = lambda batch: log_odds
+        return module.losses({"wmh": truth, "painted": torch.tensor([painted])})["dice"]
+
+    assert (loss(20.0) < loss(-20.0)) == is_marked

@@ -15,6 +15,7 @@ model:
     weight_decay: 0.02
     muon_ratio: 7.0
     average_decay: 0.99
+    false_cost: 2.0
 data:
   class_path: lightning_modules.data.wmh.WmhDataModule
   init_args:
@@ -24,8 +25,9 @@ data:
       - 25.0
       - 170.0
       excess:
-      - 0.5
-      - 1.15
+      - 0.4
+      - 1.0
+    infarcts: 0.2
     cohorts:
     - path: data:golghasht
       copies: 32
@@ -118,7 +120,7 @@ data:
 card:
   summary: A small 2D U-Net that finds white-matter hyperintensities on the acquired
     slices of a FLAIR scan.
-  version: 0.2.0
+  version: 0.3.0
   data:
   - ms-lesions
   - ljubljana
@@ -127,17 +129,18 @@ card:
   - stroke-shapes
   - golghasht
   data_notes: 'Ten patients with multiple sclerosis have real masks: three of `ms-lesions`,
-    cut into thick slices, and the seven of `golghasht`. Small-vessel disease of up
-    to 170 ml is painted into those, and into Ljubljana''s FLAIR scans. Heads synthesised
-    from IXI and from whole-head label maps show it health, tumours and infarcts.
-    `golghasht` also scores clinmorph''s registration, which this network does not
-    guide. It started from other weights.'
+    cut into thick slices, and the seven of `golghasht`. Infarcts, or small-vessel
+    disease of up to 170 ml, are painted into some of their copies, and the disease
+    into Ljubljana''s FLAIR scans too. Heads synthesised from IXI and from whole-head
+    label maps show it health, tumours and infarcts. `golghasht` also scores clinmorph''s
+    registration, which this network does not guide. It started from other weights.'
   recipe: '`clinmorph train wmh_start`, then `clinmorph train wmh`. The compute below
     is the second run''s alone.'
   limits: 'All the small-vessel disease, tumours and infarcts that it saw were painted.
-    A small or recent infarct within the white matter looks like any other hyperintensity
-    on FLAIR, and is counted unless `--lesions` masks it. Raters differ on borders
-    and on the ventricles'' bright lining: fine-tune it on your own masks to follow
+    An infarct under about 2 cm across within the white matter looks like any other
+    hyperintensity on FLAIR, and is counted unless `--lesions` masks it. It marks
+    faint, diffuse brightness that some raters spare, and they differ on borders and
+    on the ventricles'' bright lining too: fine-tune it on your own masks to follow
     your protocol.'
 trainer:
   max_steps: 1200
