@@ -33,7 +33,7 @@ def losses(options: argparse.Namespace) -> str:
 
 def planned_test(dice: dict[str, list[float]]) -> str:
     """The paper's one comparison, so its p needs no correction."""
-    gains = np.subtract(*(dice[name] for name in _PLANNED))
+    gains = np.subtract(dice[_PLANNED[0]], dice[_PLANNED[1]])
     test = compare(gains.tolist(), larger_is_better=True)
     return (
         f"{' less '.join(_PLANNED)}: {mean_and_interval(gains.tolist(), '+.3f')}, ahead on "
