@@ -1,4 +1,10 @@
-"""Parcellations: the lobes and arterial territories that ship, or a user's label image."""
+"""Parcellations: the lobes and arterial territories that ship, or a user's label image.
+
+A user's image is refused as a probability map if it has several volumes, fractions, or values that differ
+between over 55% of neighbouring voxels. It is in no standard space if it has tilted axes, over 3% of its
+labels more than 5 mm outside the brain, or a whole brain that stops 5 mm short on two sides or 9 mm at the
+top. A label without a name shows the wrong table. Without any table, regions are numbered.
+"""
 
 import os
 import re

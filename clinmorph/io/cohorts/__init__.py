@@ -1,4 +1,17 @@
-"""A cohort: the scans that a table, a BIDS data set or a folder lists, and what gave none."""
+"""A cohort: the scans that a table, a BIDS data set or a folder lists, and what gave none.
+
+A DICOM folder is one scan, and so is a folder whose subfolders are the series of one study. Hidden files and
+clinmorph's own outputs are passed over. In BIDS, the scans are T1w, T2w, FLAIR, PDw, T2starw and the in-plane
+ones.
+
+Some files are only tried: zip files among other scans, BIDS lesion masks, and BIDS scans named UNIT1, PDT2,
+T1, T2, PD, T2star, FLASH or MPRAGE, or in another case. If one cannot be used, it is `omitted` or gives a
+warning, and the exit status does not change. A table that lists them makes them count.
+
+In a table, NA, n/a, NaN, NULL, None, `-` and `.` are empty in every column but `id` and `image`. An id that
+is a path is refused. Other separators are percent-encoded in its folder's name, so that `12/20` becomes
+`12%2F20`.
+"""
 
 import os
 import re
