@@ -41,6 +41,11 @@ def is_run_here(words):
 PAGES_THAT_RUN = [page for page in PAGES if any(map(is_run_here, commands(page)))]
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
 @pytest.mark.parametrize("page", PAGES + OTHER_PAGES, ids=lambda page: str(page.relative_to(CHECKOUT)))
 def test_commands_parse_and_links_lead_somewhere(page):
     for program, *words in commands(page):
@@ -54,9 +59,9 @@ def test_commands_parse_and_links_lead_somewhere(page):
         assert all((CHECKOUT / word).exists() for word in words if word.startswith("configs/"))
     assert "../shared" not in "".join(blocks(page, r"\w*")), "nobody else has that folder"
     text = page.read_text(encoding="utf-8")
-    for link in re.findall(r"\]\((?!http)([^)#]*)", text):
+    for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", text):
         target = page.parent / link if link else page
-        assert target.exists(), link
+        assert target.exists() and (not anchor or anchor in anchors(target)), (link, anchor)
     for module in re.findall(r'`help\("(.*?)"\)`', text):
         assert "\n\n" in importlib.import_module(module).__doc__, module
 
