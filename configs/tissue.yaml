@@ -56,7 +56,7 @@ card:
   summary: >-
     A 2D U-Net that segments the acquired slices of a brain MRI scan at 1 mm: 15 tissues, the fluid about the brain,
     and tumours and infarcts. clinmorph's default registration matches the tissues to the atlas's.
-  version: 0.4.0
+  version: 0.5.0
   data_notes: >-
     Sick heads are synthesised from IXI's training split, with its model-made labels, and from whole-head label
     maps: seven contrasts on thick slices, with tumours, infarcts, cavities, white-matter disease, atrophy in an

@@ -25,6 +25,7 @@ CONTRACT = {
         for name in ("labels", "atlas_in_scan", "scan_in_atlas", "confidence", "to_atlas", "to_scan")
     ),
     "brain_mask.nii.gz",
+    "segmentation.nii.gz",
     "regions.csv",
     "viewers",
     "result.json",

@@ -166,7 +166,8 @@ def follow(
             )
         if second_series is not None or second_volume is not None:
             raise InputError(
-                "--second-series and --second-volume are for two scans. A table can give each its own."
+                "clinmorph follow takes --second-series and --second-volume for two scans only. "
+                "A table can give each scan its own."
             )
         if output is None:
             raise InputError("A cohort needs an output folder.")

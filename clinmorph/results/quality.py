@@ -84,6 +84,7 @@ LIMITS = (
     Limit("affine_fit", "under", 0.16, None, _MISFIT, "atlas"),
     Limit("affine_fit", "under", None, 0.10, _MISFIT, "atlas unclear"),
     Limit("fit", "under", _POOR_FIT, 0.15, _MISFIT, "atlas deformed"),
+    Limit("fit", "under", None, 0.2, _MISFIT, "disputed"),
     # Another target may show anything, and only a fit at the level of noise proves a failure.
     Limit("fit", "under", 0.2, 0.08, _MISFIT, "target"),
     Limit("coverage", "under", 0.85, 0.4, "The scan covers only {coverage:.0%} of the {subject}."),

@@ -45,6 +45,6 @@ def true_card(card: dict[str, Any], data: CohortDataModule, start: dict[str, Any
     if data.link:
         notes.append("It was trained to an atlas of its maker's own, whose terms apply as well.")
     if start is not None:
-        earlier = start.get("data_notes", "").removeprefix(notes[0]).strip().removesuffix(_STARTED)
+        earlier = start.get("data_notes", "").removeprefix(notes[0]).strip().replace(_STARTED, "").strip()
         notes += [_STARTED, earlier and f"Of those, their card says: {earlier}"]
     return card | {"data": credited, "data_notes": " ".join(filter(None, notes))}

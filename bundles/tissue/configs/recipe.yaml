@@ -12,7 +12,7 @@ model:
         - 96
         whole_scan: true
         segmenter: true
-    learning_rate: 0.0005
+    learning_rate: 0.0006
     warmup_steps: 100
     weight_decay: 0.02
     muon_ratio: 7.0
@@ -158,7 +158,14 @@ card:
     cavities, white-matter disease, atrophy in an unchanged skull, and ventricles
     of up to 300 ml. The Ljubljana scans, less one patient''s, are real and have no
     labels. They teach it that the sequences of one visit agree, and T2 says where
-    the inside of the skull ends. No scan of the scored data sets was used.'
+    the inside of the skull ends. No scan of the scored data sets was used. It started
+    from other weights. Of those, their card says: Sick heads are synthesised from
+    IXI''s training split, with its model-made labels, and from whole-head label maps:
+    seven contrasts on thick slices, with tumours, infarcts, cavities, white-matter
+    disease, atrophy in an unchanged skull, and ventricles of up to 300 ml. The Ljubljana
+    scans, less one patient''s, are real and have no labels. They teach it that the
+    sequences of one visit agree, and T2 says where the inside of the skull ends.
+    No scan of the scored data sets was used.'
   summary: 'A 2D U-Net that segments the acquired slices of a brain MRI scan at 1
     mm: 15 tissues, the fluid about the brain, and tumours and infarcts. clinmorph''s
     default registration matches the tissues to the atlas''s.'
@@ -173,7 +180,7 @@ card:
     a good affine start. On FLAIR, fluid is as dark as bone, so the inside of the
     skull is partly inferred. A skull-stripped scan does not show it at all.
 trainer:
-  max_steps: 2000
-  val_check_interval: 2000
+  max_steps: 2800
+  val_check_interval: 2800
   gradient_clip_val: 2.0
   accumulate_grad_batches: 1

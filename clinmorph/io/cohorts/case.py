@@ -33,7 +33,7 @@ _ORIENTATION = re.compile("[LRAPSI]{3}", re.IGNORECASE)  # a column of that name
 
 # Besides separators and control characters: what would hide a folder, or take a cohort file's name.
 _UNSAFE_IN_FOLDER_NAME = re.compile(
-    r"[/\\\x00-\x1f\x7f]|^\.|(?<=^summary)\.(?=csv$)|(?<=^index)\.(?=html$)|(?<=^result)\.(?=json$)"
+    r"[/\\\x00-\x1f\x7f]|^\.|(?<=^summary|^changes)\.(?=csv$)|(?<=^index)\.(?=html$)|(?<=^result)\.(?=json$)"
     r"|(?<=^regions)\.(?=csv$)|(?<=^dataset_description)\.(?=json$)|(?<=^lesion_frequency)_(?=in_)"
     r"|(?<=^review)\.(?=csv$)|(?<=^neighbours)\.(?=js$)|^b(?=ids$)"
     r"|(?<=^wmh_frequency)_(?=in_)" + (r'|[<>:"|?*]|[. ]$' if os.name == "nt" else ""),

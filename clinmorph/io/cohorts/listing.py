@@ -120,7 +120,9 @@ def is_output(folder: Path) -> bool:
     """Whether it holds registrations of ours. Other programs write a result.json too."""
     with suppress(OSError, ValueError, LookupError, TypeError):
         return "clinmorph" in json.loads((folder / "result.json").read_bytes())["versions"]
-    return is_cohorts_output(folder) or any(Output(folder, kind).names for kind in ("result", "evaluation"))
+    return is_cohorts_output(folder) or any(
+        Output(folder, kind).names for kind in ("result", "evaluation", "change")
+    )
 
 
 def is_our_data_set(root: Path) -> bool:
