@@ -320,7 +320,7 @@ def sample_labels(
 
 
 @inline_kernel
-def _votes(ids: np.ndarray, shares: np.ndarray, label: int) -> float:
+def _votes(ids: np.ndarray, shares: np.ndarray, label: int) -> np.float32:
     total = np.float32(0)
     for c in range(8):
         total += shares[c] * np.float32(ids[c] == label)

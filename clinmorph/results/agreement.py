@@ -5,7 +5,7 @@ import numpy as np
 from clinmorph.atlas import Atlas
 from clinmorph.atlas.labels import VENTRICLE_IDS, tissue_classes
 from clinmorph.atlas.structures import BRAIN_STRUCTURES, Structures
-from clinmorph.geometry import Mapping, resample_labels
+from clinmorph.geometry import Grid, Mapping, resample, resample_labels
 from clinmorph.segmentation import Segmentation
 
 _SIDED = {
@@ -26,6 +26,7 @@ REGIONS: Structures = {
 }
 # Added to every region's size, so that a sliver in view cannot condemn it.
 _SLIVER_ML = 3.0
+_PIXEL_MM = 1.5  # whatever the network's are, so that the limits hold for every bundle
 
 
 def disagreements(tissues: Segmentation, atlas: Atlas, mapping: Mapping) -> dict[str, float]:
@@ -33,12 +34,13 @@ def disagreements(tissues: Segmentation, atlas: Atlas, mapping: Mapping) -> dict
 
     A lesion is no disagreement, unless the atlas's ventricle lies in it.
     """
-    grid = tissues.grid
+    in_plane, spacing_mm = np.argsort(tissues.grid.spacing_mm)[:2], tissues.grid.spacing_mm
+    spacing_mm[in_plane] = _PIXEL_MM
+    grid = tissues.grid.with_spacing(spacing_mm)
     ours = tissue_classes(resample_labels(atlas.labels, atlas.grid, grid, mapping))
-    found = tissues.atlas_tissues.argmax(-1)
-    in_lesion = tissues.lesions > 0.5
-    is_right = mapping.displacement_mm(grid)[..., 0] + _world_x_mm(tissues) > 0
-    in_plane = np.argsort(grid.spacing_mm)[:2]
+    found = resample_labels(tissues.atlas_tissues.argmax(-1).astype(np.uint8), tissues.grid, grid)
+    in_lesion = resample(tissues.lesions, tissues.grid, grid) > 0.5
+    is_right = mapping.displacement_mm(grid)[..., 0] + _world_x_mm(grid) > 0
     # A bit for each class, so that one dilation serves all the regions.
     bits = [np.left_shift(1, classes.astype(np.uint16), dtype=np.uint16) for classes in (ours, found)]
     bits[1] *= ~in_lesion
@@ -55,15 +57,9 @@ def disagreements(tissues: Segmentation, atlas: Atlas, mapping: Mapping) -> dict
     return shares
 
 
-def _world_x_mm(tissues: Segmentation) -> np.ndarray:
-    row = tissues.grid.affine[0]
-    return np.asarray(
-        sum(
-            step * index
-            for step, index in zip(row, np.indices(tissues.grid.shape, sparse=True), strict=False)
-        )
-        + row[3]
-    )
+def _world_x_mm(grid: Grid) -> np.ndarray:
+    steps = zip(grid.affine[0], np.indices(grid.shape, sparse=True), strict=False)
+    return np.asarray(sum(step * index for step, index in steps) + grid.affine[0, 3])
 
 
 def _dilated(bits: np.ndarray, axes: np.ndarray) -> np.ndarray:

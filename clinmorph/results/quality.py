@@ -73,7 +73,7 @@ _POOR_FIT, _CLEAR_FIT, _MOST_DISAGREEMENT = 0.27, 0.35, 0.25
 _MOST_DISAGREEMENT_IN_LATERAL_VENTRICLES = 0.07
 
 LIMITS = (
-    Limit("detail", "under", None, 0.008, _FLAT),
+    Limit("detail", "under", None, 0.008, _FLAT, "unclear"),
     Limit("disagreement", "over", _MOST_DISAGREEMENT, 0.7, _OUTLINE),
     Limit("doubtful_count", "over", 0, None, _OUTLINE),
     # Huge ventricles or a tumour spoil the symmetry and the affine fit of a brain that registers well.

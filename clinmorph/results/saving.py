@@ -152,11 +152,11 @@ def _outputs(plan: Plan, sequences: Iterable[str], has: Collection[str]) -> dict
         ("confidence", "atlas", True),
         ("segmentation", "scan", "segmentation" in has),
         ("wmh", "scan", "wmh" in has),
-        ("wmh_probability", "scan", "wmh" in has),
     ):
         if is_wanted:
             image(name, space, getattr, name)
     if "wmh" in has:
+        image("wmh_probability", "scan", _rounded_down, "wmh_probability")
         outputs["wmh.csv"] = lambda result: (write_lesions, result.wmh_lesions)
     if "lesions_in_scan" in has:
         image("lesions_in_scan", "scan", getattr, "lesions")
@@ -182,6 +182,11 @@ def _viewer_tables(plan: Plan) -> dict[str, _Output]:
     for name, ending in itertools.product(maps, viewers.FORMATS):
         tables[name + ending] = viewers.write_colour_table, ending, maps[name]
     return {f"{viewers.FOLDER}/{file}": partial(lambda one, _: one, table) for file, table in tables.items()}
+
+
+def _rounded_down(result: Registration, name: str) -> np.ndarray:
+    """The nearest step would lift some voxels outside a mask to a half."""
+    return np.asarray(np.floor(getattr(result, name) / _SHARE_STEP) * _SHARE_STEP)
 
 
 def _step(result: Registration, name: str) -> float | None:

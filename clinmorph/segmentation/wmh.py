@@ -54,8 +54,7 @@ def find_hyperintensities(
     if role != "scan" or masked is not None or not np.allclose(slices.grid.spacing_mm[1:], pixel_mm, 0.05):
         slices = flair_slices(flair, atlas, mapping, pixel_mm)
     probability = resample(_classified(model, slices, atlas, mapping), slices.grid, flair.grid)
-    # Rounded down to the steps in which it is saved, or saving would lift some voxels to a half.
-    probability = np.floor(probability / 255 * 128) / 128
+    probability /= 255
     if masked is not None:
         probability[masked.mask if masked.drawn_on == role else masked.on(flair.grid, Mapping.identity())] = 0
     inside = probability >= 0.5

@@ -12,7 +12,7 @@ from lightning_modules.data import CohortDataModule
 
 #: The parts that hold only for the data that they were written for.
 ABOUT_DATA = ("data", "data_notes", "recipe", "limits")
-_STARTED = "It started from other weights."
+_STARTED, _QUOTED = "It started from other weights.", "Of those, their card says:"
 
 
 def check_card(card: dict[str, Any]) -> None:
@@ -45,6 +45,8 @@ def true_card(card: dict[str, Any], data: CohortDataModule, start: dict[str, Any
     if data.link:
         notes.append("It was trained to an atlas of its maker's own, whose terms apply as well.")
     if start is not None:
-        earlier = start.get("data_notes", "").removeprefix(notes[0]).strip().replace(_STARTED, "").strip()
-        notes += [_STARTED, earlier and f"Of those, their card says: {earlier}"]
+        earlier = start.get("data_notes", "")
+        for said in (notes[0], _STARTED, _QUOTED):  # a run may go on from one of the same recipe
+            earlier = earlier.replace(said, "").strip()
+        notes += [_STARTED, earlier and f"{_QUOTED} {earlier}"]
     return card | {"data": credited, "data_notes": " ".join(filter(None, notes))}
