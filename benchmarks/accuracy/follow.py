@@ -7,6 +7,7 @@ visits; a raw thick one is itself the first. With `--choosing`, it uses scans th
 
 import argparse
 import itertools
+import sys
 import time
 from collections import defaultdict
 from collections.abc import Iterator
@@ -115,7 +116,7 @@ def simulated(options: argparse.Namespace) -> Rows:
         firsts = []
         for path in sorted(set(options.data.glob(pattern)) - trained_on)[: options.limit or _HEADS]:
             first, errors = measured(path, options, next(seeds))
-            print(path.name, *(np.round(one, 2) for one in errors.values()), flush=True)
+            print(path.name, *(np.round(one, 2) for one in errors.values()), file=sys.stderr)
             firsts.append(first)
             for row, values in errors.items():
                 cells[row][name] += values
@@ -125,7 +126,7 @@ def simulated(options: argparse.Namespace) -> Rows:
     for row, by_set in cells.items():
         sizes, style = (
             (np.abs(by_set[name]) for name in sets),
-            ".0f" if row.endswith(("ed, %", "in, %")) else ".2f",
+            ".0f" if row.endswith(("missed, %", "uncertain, %")) else ".2f",
         )
         yield [row, *(f"{one.mean():{style}} ({one.max():{style}})" if len(one) else "" for one in sizes)]
     yield ["Two different heads: refused", *refused]

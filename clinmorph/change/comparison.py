@@ -131,7 +131,7 @@ def _aligned(first: Timepoint, second: Timepoint) -> Mapping:
             raise RegistrationError(f"The {ordinal} scan did not register. {' '.join(visit.quality.reasons)}")
     guess = second.to_atlas.then(first.to_atlas.inverse())
     to_first = align_rigid(second.image, first.image, guess)
-    if not is_same_head(second.image, first.image, to_first):
+    if not is_same_head(second.image, first.image, to_first, first.contrast == second.contrast):
         raise InputError(
             "The two scans show different heads: they share too little detail. Give one patient's."
         )

@@ -33,6 +33,7 @@ _TREND = 0.045  # of the head's radius: about 3 mm
 _RIM = 0.2  # of the head's radius: about 13 mm
 _FEWEST_POINTS = 200
 _LEAST_LIKENESS = 0.08  # midway between one head and two in `python -m benchmarks.accuracy.same_head`
+_LEAST_IN_ONE_CONTRAST = 0.16  # there two heads reach 0.09, and one has over 0.4
 
 
 def align_rigid(scan: Scan, target: Scan, start: Mapping | None = None) -> Mapping:
@@ -55,9 +56,11 @@ def head_likeness(scan: Scan, target: Scan, mapping: Mapping) -> float:
     return _Pair(scan, target).likeness(mapping)
 
 
-def is_same_head(scan: Scan, target: Scan, mapping: Mapping) -> bool:
+def is_same_head(scan: Scan, target: Scan, mapping: Mapping, one_contrast: bool = False) -> bool:
     """Whether `mapping` lays two images of one head on each other. False for a failed alignment too."""
-    return head_likeness(scan, target, mapping) >= _LEAST_LIKENESS
+    return head_likeness(scan, target, mapping) >= (
+        _LEAST_IN_ONE_CONTRAST if one_contrast else _LEAST_LIKENESS
+    )
 
 
 class _Pair:
