@@ -10,7 +10,6 @@ import itertools
 import sys
 import time
 from collections import defaultdict
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -18,9 +17,9 @@ import SimpleITK as sitk
 from scipy import ndimage
 
 import clinmorph
-from benchmarks.harness.command import exit_with, parser_for
+from benchmarks.harness.command import exit_with
+from benchmarks.harness.parts import Rows, run_parts
 from benchmarks.harness.second_visits import Ball, Head, distances_mm
-from benchmarks.harness.tables import print_table
 from clinmorph.atlas import load_atlas
 from clinmorph.change.comparison import Change, compare
 from clinmorph.change.timepoint import Timepoint
@@ -30,7 +29,6 @@ from clinmorph.geometry import Mapping, Scan
 from clinmorph.io import read_labels, read_scan
 from clinmorph.io.cohorts import read_cohort
 
-Rows = Iterator[list[object]]
 _LOSS, _LESIONS, _HEADS = 0.02, 6, 3
 _CORNERS = np.ones((3, 3, 3))
 _SCORED = {
@@ -161,20 +159,8 @@ def real(options: argparse.Namespace) -> Rows:
         ]
 
 
-PARTS = {part.__name__: part for part in (simulated, real)}
-
-
 def main() -> None:
-    parser = parser_for(__doc__, limit=True)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; default: all")
-    parser.add_argument("--bundle", help="a tissue bundle in place of the shipped one")
-    parser.add_argument("--choosing", action="store_true")
-    options = parser.parse_args()
-    if unknown := set(options.parts) - PARTS.keys():
-        parser.error(f"there is no part {min(unknown)}")
-    for name in options.parts or PARTS:
-        rows = PARTS[name](options)
-        print_table(list(map(str, next(rows))), rows)
+    run_parts(__doc__, simulated, real)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,6 @@ the third use the scans that settings may be chosen on.
 """
 
 import argparse
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +13,10 @@ from scipy import ndimage
 
 import clinmorph
 from benchmarks.harness import synthetic
-from benchmarks.harness.command import exit_with, parser_for
+from benchmarks.harness.command import exit_with
 from benchmarks.harness.datasets import load_cases
+from benchmarks.harness.parts import Rows, run_parts
 from benchmarks.harness.scoring import score
-from benchmarks.harness.tables import print_table
 from clinmorph.atlas.labels import TISSUE_IDS, VENTRICLE_IDS
 from clinmorph.geometry import Scan
 from clinmorph.geometry.filters import shrink
@@ -25,7 +24,6 @@ from clinmorph.io import read_labels, read_scan
 from data_prep.training.cohort import Cohort, split_cohort
 from data_prep.training.default_chains import step
 
-Rows = Iterator[list[object]]
 _SLICES_MM, _HEADS = 6.0, 4
 _STRUCTURES = {
     "Ventricles": VENTRICLE_IDS,
@@ -129,20 +127,8 @@ def ventricles(options: argparse.Namespace) -> Rows:
         ]
 
 
-PARTS = {part.__name__: part for part in (overlap, atrophy, visits, ventricles)}
-
-
 def main() -> None:
-    parser = parser_for(__doc__, limit=True)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; default: all")
-    parser.add_argument("--bundle", help="a tissue bundle in place of the shipped one")
-    parser.add_argument("--choosing", action="store_true")
-    options = parser.parse_args()
-    if unknown := set(options.parts) - PARTS.keys():
-        parser.error(f"there is no part {min(unknown)}")
-    for name in options.parts or PARTS:
-        rows = PARTS[name](options)
-        print_table(list(map(str, next(rows))), rows)
+    run_parts(__doc__, overlap, atrophy, visits, ventricles)
 
 
 if __name__ == "__main__":
