@@ -34,6 +34,6 @@ def fused(found: Segmentation, atlas: Atlas, mapping: Mapping) -> Segmentation:
 
 def _likeness(mapping: Mapping, grid: Grid, points_mm: np.ndarray) -> np.ndarray:
     """1 where the atlas keeps its volume. Where swollen ventricles stretch it, it knows little."""
-    coarse = grid.with_spacing(6.0)
+    coarse = grid.covering(6.0)
     ratios = sample_points(mapping.jacobian(coarse), coarse, points_mm) / np.linalg.det(mapping.affine)
     return np.minimum(ratios, 1 / ratios.clip(1)).clip(0)
