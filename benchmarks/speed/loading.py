@@ -50,9 +50,10 @@ def example_seconds(config: str, cache: Path, count: int) -> float:
     run = _run(config, cache)
     run.prepare()
     with limited_threads(1):
-        examples, started = iter(Stream(run.datamodule)), time.process_time()
-        for _ in itertools.islice(examples, count):
-            pass
+        for _ in range(2):  # the first round loads the kernels
+            examples, started = iter(Stream(run.datamodule)), time.process_time()
+            for _ in itertools.islice(examples, count):
+                pass
     return (time.process_time() - started) / count
 
 
