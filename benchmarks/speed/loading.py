@@ -19,6 +19,7 @@ from clinmorph.atlas.model import SHIPPED_FOLDER
 from clinmorph.io import write_image
 from clinmorph.io.tables import write_table
 from clinmorph.runtime.thread_limit import limited_threads
+from lightning_modules.data.processes import become_worker
 from lightning_modules.data.stream import Stream
 from lightning_modules.run.configs import recipe_names
 from lightning_modules.train import Run
@@ -49,11 +50,11 @@ def filling_seconds(config: str, cache: Path, cores: int) -> float:
 def example_seconds(config: str, cache: Path, count: int) -> float:
     run = _run(config, cache)
     run.prepare()
-    with limited_threads(1):
-        for _ in range(2):  # the first round loads the kernels
-            examples, started = iter(Stream(run.datamodule)), time.process_time()
-            for _ in itertools.islice(examples, count):
-                pass
+    become_worker(1)
+    for _ in range(2):  # the first round loads the kernels
+        examples, started = iter(Stream(run.datamodule)), time.process_time()
+        for _ in itertools.islice(examples, count):
+            pass
     return (time.process_time() - started) / count
 
 
