@@ -14,16 +14,20 @@ from clinmorph.segmentation import Segmentation, segment_tissues
 from clinmorph.segmentation.contrast import FLAIR, contrast_name
 from clinmorph.segmentation.wmh import Hyperintensities, find_hyperintensities
 from clinmorph.solvers.affine.search import align_affine
+from clinmorph.solvers.padding import find_padding, without_padding
 from clinmorph.solvers.refinement.fit import refine
 from clinmorph.visit import Inputs, Visit, read_visit
+from clinmorph.warm_up import warm_up
 
 
 def run(inputs: Inputs, plan: Plan, progress: Progress = no_progress) -> Registration:
     watch = Stopwatch(progress)
     with watch.stage("reading"):
         visit = read_visit(inputs, plan.target)
+    if isinstance(plan.target, Atlas):
+        warm_up(progress)
     with watch.stage("affine alignment"):
-        start = align(visit, plan)
+        visit, start = align(visit, plan)
     with watch.stage("segmentation"):
         segmentation = segment(visit, plan, start)
     with watch.stage("deformation"):
@@ -31,9 +35,14 @@ def run(inputs: Inputs, plan: Plan, progress: Progress = no_progress) -> Registr
     return finish(visit, plan, start, segmentation, mapping, watch)
 
 
-def align(visit: Visit, plan: Plan) -> Mapping:
+def align(visit: Visit, plan: Plan) -> tuple[Visit, Mapping]:
+    """The affine step. Only then is it known whether a blank part of the scan should have shown the brain."""
     target = plan.target.for_networks if isinstance(plan.target, Atlas) else plan.target
-    return align_affine(visit.working, target, rigid=METHODS[plan.method].rigid_start)
+    start = align_affine(visit.working, target, rigid=METHODS[plan.method].rigid_start)
+    padding = find_padding(visit.working, target, start) if isinstance(target, Atlas) else None
+    if padding is not None:
+        visit = replace(visit, working=without_padding(visit.working, padding), padding=padding)
+    return visit, start
 
 
 def segment(visit: Visit, plan: Plan, start: Mapping) -> Segmentation | None:

@@ -11,6 +11,7 @@ from clinmorph.atlas import Atlas, Target
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.intensity import is_noise, with_dark_background
+from clinmorph.geometry.sampling import sample_points
 from clinmorph.io import Input, placement, read_mask, read_scan
 from clinmorph.io.images import read_mask_on_one_of, refuse_other_modality, refuse_other_patient
 from clinmorph.solvers.affine.poses import pose_warnings
@@ -51,9 +52,9 @@ class Lesions:
     def volume_ml(self) -> float:
         return int(np.count_nonzero(self.mask)) * self.grid.voxel_volume_mm3 / 1000
 
-    def on(self, grid: Grid, from_scan: Mapping) -> np.ndarray:
+    def on(self, grid: Grid, from_scan: Mapping, pull: Callable[..., np.ndarray] = resample) -> np.ndarray:
         """The mask on a grid whose points `from_scan` gives, thresholded at 0.5."""
-        moved = np.zeros(grid.shape, bool)
+        moved = np.zeros(grid.shape, bool, "F")
         if not self.mask.any():
             return moved
         # Only the box about the lesions is interpolated, which is a small part of a 1 mm template.
@@ -63,7 +64,7 @@ class Lesions:
         low, high = np.clip([voxels.min(axis=0) - margin, voxels.max(axis=0) + margin + 1], 0, grid.shape)
         box = tuple(slice(int(start), int(stop)) for start, stop in zip(low, high, strict=True))
         if moved[box].size:
-            moved[box] = resample(self.mask, self.grid, grid.cropped(box), from_scan.inverse()) >= 0.5
+            moved[box] = pull(self.mask, self.grid, grid.cropped(box), from_scan.inverse()) >= 0.5
         return moved
 
 
@@ -88,9 +89,10 @@ class Visit:
 
     Attributes:
         scan: as it was read, with the warnings of every input.
-        working: as it is registered, with its lesions painted over and given no weight.
+        working: as it is registered, with its lesions and its padding painted over and given no weight.
         lesions: the user's mask on the scan's grid, and `drawn` the same on its own.
         inputs: where each image came from, by its role.
+        padding: the voxels of the scan's grid that are out of its view, once the affine step has found any.
     """
 
     scan: Scan
@@ -99,6 +101,17 @@ class Visit:
     lesions: np.ndarray | None = None
     drawn: Lesions | None = None
     inputs: dict[str, Input] = field(default_factory=dict, repr=False)
+    padding: np.ndarray | None = None
+
+    def shows(self, points_mm: np.ndarray) -> np.ndarray:
+        """Whether each point is in the scan's view."""
+        if self.padding is None:
+            return self.scan.grid.contains(points_mm)
+        return sample_points(self.padding, self.scan.grid, points_mm, fill=1) < 0.5
+
+    def in_view(self, values: np.ndarray) -> np.ndarray:
+        """Values on the scan's grid, with 0 in its padding."""
+        return values if self.padding is None else values * ~self.padding
 
     def aligned_images(self) -> dict[str, Scan]:
         """By role, the scan and each sequence of the same head, in the scan's world."""
@@ -107,8 +120,6 @@ class Visit:
             for role, one in self.sequences.items()
             if one.is_same_head
         }
-        if self.lesions is None:
-            return {"scan": self.working, **others}
         return {"scan": replace(self.scan, data=with_dark_background(self.scan.data)), **others}
 
     def name_of(self, role: str) -> str:

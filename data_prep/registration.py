@@ -88,7 +88,8 @@ class AlignToAtlasd(OneKeyTransform):
             if mask is not None
         }
         visit = read_visit(Inputs(_loaded_scan(data, self.key), {}, **masks), plan.target)
-        start, scan = pipeline.align(visit, plan), visit.working
+        visit, start = pipeline.align(visit, plan)
+        scan = visit.working
         for name in (self.key, "scan"):
             item[name] = as_volume(scan.data, scan.grid, data[self.key])
             if scan.weights is not None:

@@ -18,7 +18,7 @@ LAYERS = [
     "__init__",
     "api change",
     "pipeline",
-    "results",
+    "results warm_up",
     "plan",
     "methods",
     "segmentation",

@@ -22,7 +22,7 @@ from clinmorph.visit import Visit
 
 def variants(scan: Scan, atlas: Atlas) -> Iterator[tuple[str, Mapping]]:
     visit, plan = Visit(scan, scan), make_plan("sparsevm")
-    start = pipeline.align(visit, plan)
+    visit, start = pipeline.align(visit, plan)
     found = pipeline.segment(visit, plan, start)
     assert found is not None
     stack, tissues = found.stack, guide(found)

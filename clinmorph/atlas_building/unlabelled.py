@@ -34,13 +34,13 @@ class Member:
 
     Attributes:
         to_scan: from the shipped atlas's points.
-        lesions: the shares of tumour or infarct that the tissue network found, and their grid.
+        hidden: the shares of tumour, infarct or padding, and their grid.
     """
 
     case: Case
     contrast: str
     to_scan: Mapping
-    lesions: tuple[np.ndarray, Grid]
+    hidden: tuple[np.ndarray, Grid]
 
 
 def registered_members(cases: Sequence[Case], progress: Progress = no_progress) -> list[Member]:
@@ -65,7 +65,7 @@ def unlabelled_atlas(members: Sequence[Member], progress: Progress = no_progress
     for done, one in enumerate(members):
         progress("averaging", done / len(members))
         scan = with_even_slices(_read(one.case).working)
-        healthy = 1 - resample(*one.lesions, scan.grid)
+        healthy = 1 - resample(*one.hidden, scan.grid)
         healthy = healthy if scan.weights is None else healthy * scan.weights
         white = healthy * resample(is_white, grid, scan.grid, one.to_scan.inverse()) > 0.5
         mean.add(flattened(replace(scan, weights=healthy), white), link.then(one.to_scan))
@@ -81,8 +81,7 @@ def _read(case: Case) -> Visit:
 
 
 def _registered(case: Case, plan: Plan) -> Member:
-    visit = _read(case)
-    start = pipeline.align(visit, plan)
+    visit, start = pipeline.align(_read(case), plan)
     found = pipeline.segment(visit, plan, start)
     assert found is not None
     mapping = pipeline.deform(visit, plan, start, found)
@@ -90,7 +89,8 @@ def _registered(case: Case, plan: Plan) -> Member:
         raise RegistrationError(quality.reasons[0])
     to_scan = Mapping.from_displacement(SHAPE_GRID, deformation_mm(mapping.inverse())).then(start.inverse())
     contrast = contrast_name(visit.working, found, visit.name_of("scan"))
-    return Member(case, contrast, to_scan, shrink(found.lesions, found.grid, 3.0))
+    hidden = np.maximum(found.lesions, ~visit.shows(found.grid.points_mm()))
+    return Member(case, contrast, to_scan, shrink(hidden, found.grid, 3.0))
 
 
 def _of_one_contrast(members: list[Member]) -> list[Member]:

@@ -1,6 +1,7 @@
 """`clinmorph register`."""
 
 import os
+import sys
 from itertools import zip_longest
 from pathlib import Path
 from typing import Annotated, Any
@@ -98,6 +99,7 @@ def register(
     """
     # Our matrices are small, and after each one OpenBLAS's threads would spin on the kernels' cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    _import_nibabel_alone()
     from clinmorph.io import Input
     from clinmorph.io.cohorts import is_one_scan
     from clinmorph.io.orientation import check_orientation
@@ -158,3 +160,13 @@ def register(
     }
     choices = {column: str(cell) for column, cell in cells.items() if cell not in (None, "")}
     register_many(scans, output, choices=choices, workers=workers, scheduler=scheduler, **options)
+
+
+def _import_nibabel_alone() -> None:
+    """It would load pydicom, a tenth of a second's work, for header extensions that we never read."""
+    if "pydicom" not in sys.modules:
+        sys.modules["pydicom"] = None  # type: ignore[assignment]
+        try:
+            import nibabel  # noqa: F401
+        finally:
+            del sys.modules["pydicom"]

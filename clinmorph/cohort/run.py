@@ -31,6 +31,7 @@ from clinmorph.results.folder import RECORD
 from clinmorph.results.saving import files_read
 from clinmorph.runtime.input_warnings import print_warning
 from clinmorph.runtime.parallel import available_cores, set_thread_count
+from clinmorph.warm_up import warm_up
 
 _SUMMARY_EVERY_S = 60
 _MOST_IDS_SHOWN = 10
@@ -187,6 +188,10 @@ def _label_names(plan: Plan) -> dict[int, str]:
 def _run_locally(
     jobs: list[Job], workers: int, threads: int | None
 ) -> Generator[tuple[Job, Outcome], None, None]:
+    if threads:
+        set_thread_count(threads * workers)
+    if jobs:  # once, and not in every worker
+        warm_up(lambda stage, _: print(f"{stage.capitalize()} ...", file=sys.stderr))
     if workers > 1 and jobs:
         workers = min(workers, len(jobs))
         gpus = visible_gpus() if jobs[0].settings.device == "cuda" else []
@@ -196,6 +201,4 @@ def _run_locally(
         with closing(ends):
             yield from ((job, outcome or WORKER_DIED) for job, outcome in ends)
         return
-    if threads:
-        set_thread_count(threads)
     yield from ((job, job.run()) for job in jobs)

@@ -141,6 +141,14 @@ def shrink(
     data: np.ndarray, grid: Grid, spacing_mm: ArrayLike, sigma_mm: ArrayLike | None = None
 ) -> tuple[np.ndarray, Grid]:
     """Smooth and subsample to `spacing_mm`. Axes that are already that coarse keep their own voxels."""
+    filters, target = shrinking(grid, spacing_mm, sigma_mm)
+    return filter_axes(data, filters), target
+
+
+def shrinking(
+    grid: Grid, spacing_mm: ArrayLike, sigma_mm: ArrayLike | None = None
+) -> tuple[list[Banded | None], Grid]:
+    """The filters of `shrink`, and the grid that they lead to."""
     target = grid.with_spacing(np.maximum(spacing_mm, grid.spacing_mm))
     ratios = target.spacing_mm / grid.spacing_mm
     sigmas = 0.42 * np.sqrt(np.abs(ratios**2 - 1)) if sigma_mm is None else sigma_mm / grid.spacing_mm
@@ -150,7 +158,7 @@ def shrink(
         else None
         for n, m, ratio, sigma in zip(grid.shape, target.shape, ratios, sigmas, strict=True)
     ]
-    return filter_axes(data, filters), target
+    return filters, target
 
 
 def enlarge(data: np.ndarray, grid: Grid, finer: Grid) -> np.ndarray:

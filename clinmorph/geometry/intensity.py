@@ -48,15 +48,11 @@ def white_matter_level(scan: Scan, is_white: np.ndarray) -> np.ndarray:
 
 def is_noise(scan: Scan) -> bool:
     """Whether neighbouring voxels are unrelated along every axis, as in no picture of anything."""
-    step = max(1, len(scan.data) // 64)
     for axis in range(scan.grid.ndim):
         along = np.moveaxis(scan.data, axis, 0)
-        first, second = along[:-1:step].ravel()[::3], along[1::step].ravel()[::3]
-        if (
-            len(first) < 100
-            or first.std() == 0
-            or second.std() == 0
-            or np.corrcoef(first, second)[0, 1] > 0.15
-        ):
+        some = spread_sample(along[1:].size, QUICK_SAMPLES)
+        first, second = along[:-1].flat[some], along[1:].flat[some]
+        is_constant = len(first) < 100 or first.std() == 0 or second.std() == 0
+        if is_constant or np.corrcoef(first, second)[0, 1] > 0.15:
             return False
     return True

@@ -151,7 +151,7 @@ def nifti_image(data: np.ndarray, grid: Grid, header: Any = None) -> nib.Nifti1I
 
     Every program then lays the image over the scan, whichever of the header's forms it believes.
     """
-    data = data.astype(np.uint8) if data.dtype == np.bool_ else data
+    data = data.view(np.uint8) if data.dtype == np.bool_ else data
     image_class = nib.Nifti2Image if max(data.shape) > _LONGEST_NIFTI1_AXIS else nib.Nifti1Image
     if _describes(header, grid):
         if data.shape == grid.shape:

@@ -24,8 +24,12 @@ def step_of(source: np.ndarray) -> float:
 
 def in_steps(data: np.ndarray, step: float) -> np.ndarray:
     """How many steps each value is, in the smallest type that holds them all."""
-    steps = data * np.float32(1 / step)
-    np.rint(steps, out=steps)
-    low, high = float(steps.min()), float(steps.max())
+    per_step = np.float32(1 / step)
+    low, high = (float(np.rint(one * per_step)) for one in (data.min(), data.max()))
     fitting = (one for one in _TYPES if np.iinfo(one).min <= low and high <= np.iinfo(one).max)
-    return steps.astype(next(fitting, np.float32))
+    steps = np.empty_like(data, next(fitting, np.float32))
+    # In parts that stay in the cache.
+    with np.nditer([data, steps], ["external_loop", "buffered"], [["readonly"], ["writeonly"]]) as parts:
+        for values, out in parts:
+            out[...] = np.rint(values * per_step)
+    return steps

@@ -38,7 +38,7 @@ def disagreements(tissues: Segmentation, atlas: Atlas, mapping: Mapping) -> dict
     spacing_mm[in_plane] = _PIXEL_MM
     grid = tissues.grid.with_spacing(spacing_mm)
     ours = tissue_classes(resample_labels(atlas.labels, atlas.grid, grid, mapping))
-    found = resample_labels(tissues.atlas_tissues.argmax(-1).astype(np.uint8), tissues.grid, grid)
+    found = resample_labels(tissues.tissue_of_class[tissues.likeliest], tissues.grid, grid)
     in_lesion = resample(tissues.lesions, tissues.grid, grid) > 0.5
     is_right = mapping.displacement_mm(grid)[..., 0] + _world_x_mm(grid) > 0
     # A bit for each class, so that one dilation serves all the regions.

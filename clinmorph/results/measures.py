@@ -77,7 +77,7 @@ def measure(visit: Visit, target: Target, mapping: Mapping, guide: Segmentation 
         }
     return Measures(
         *_fits(scan, target, mapping, affine, guide),
-        *_geometry(scan, target, mapping),
+        *_geometry(visit, target, mapping),
         float(scales.max() / scales.min()),
         size,
         float(np.linalg.det(mapping.affine)),
@@ -161,7 +161,7 @@ def _symmetry(scan: Scan, atlas: Atlas, affine: Mapping, guide: Segmentation | N
     return float(symmetry), float(np.median(np.abs(fine - middle)[known]))
 
 
-def _geometry(scan: Scan, atlas: Target, mapping: Mapping) -> tuple[float, float, float]:
+def _geometry(visit: Visit, atlas: Target, mapping: Mapping) -> tuple[float, float, float]:
     """Coverage, folding, and the mean length of the deformation."""
     spacing_mm = _assessed_spacing_mm(atlas)
     if not isinstance(atlas, Atlas):
@@ -172,10 +172,10 @@ def _geometry(scan: Scan, atlas: Target, mapping: Mapping) -> tuple[float, float
         region = nearness > 0.5
     points = grid.to_world(np.argwhere(region)[::3])
     in_scan = mapping.inverse()(points)
-    coverage = float(scan.grid.contains(in_scan).mean())
+    coverage = float(visit.shows(in_scan).mean())
     if mapping.is_affine:
         return coverage, 0.0, 0.0
-    dense = scan.grid.covering(0.7 * spacing_mm)
+    dense = visit.scan.grid.covering(0.7 * spacing_mm)
     inside = resample(region, grid, dense, mapping) > 0.5
     folded = (mapping.jacobian(dense)[inside] <= 0).sum() / max(inside.sum(), 1)
     moved_mm = np.linalg.norm(Mapping.from_affine(mapping.affine)(in_scan) - points, axis=1)

@@ -1,7 +1,7 @@
 """A finished registration, with the images and the measurements that follow from it."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
@@ -14,6 +14,7 @@ from PIL import Image
 from clinmorph.atlas import Atlas, Target
 from clinmorph.atlas.labels import OUTER_FLUID_IDS, VENTRICLE_IDS, tissue_classes
 from clinmorph.geometry import Grid, Mapping, Scan, resample, resample_labels
+from clinmorph.geometry.fine_grids import resample_finely
 from clinmorph.pictures.mosaic import as_png, mosaic, telling_views
 from clinmorph.pictures.views import View
 from clinmorph.plan import Plan, require_link
@@ -28,7 +29,7 @@ from clinmorph.segmentation.naming import named_labels
 from clinmorph.segmentation.wmh import Hyperintensities
 from clinmorph.solvers.affine.poses import pose_warnings
 from clinmorph.solvers.atlas_views import views_of
-from clinmorph.visit import OtherSequence, Visit
+from clinmorph.visit import Lesions, OtherSequence, Visit
 
 if TYPE_CHECKING:
     from clinmorph.atlas.parcellations import Parcellation
@@ -186,7 +187,7 @@ class Registration:
     @cached_property
     def segmentation(self) -> np.ndarray | None:
         """What the scan shows, on its grid, with the atlas's ids and 1 for the fluid about the brain."""
-        return self._segmented(self.scan.grid) if self.is_segmented else None
+        return self.visit.in_view(self._segmented(self.scan.grid)) if self.is_segmented else None
 
     @cached_property
     def brain_mask(self) -> np.ndarray | None:
@@ -211,9 +212,9 @@ class Registration:
     @cached_property
     def intracranial_ml(self) -> float | None:
         """All that lies inside the skull, if the scan shows one and the tissue bundle can find it."""
-        if self.segmentation is None or self.is_stripped:
+        if self.segmentation is None or self.is_stripped or not isinstance(self.atlas, Atlas):
             return None
-        return self._anatomy.whole_ml(self.segmentation > 0)
+        return self._anatomy.whole_ml(self.segmentation > 0, views_of(self.atlas).cranium_mm)
 
     @cached_property
     def is_stripped(self) -> bool:
@@ -288,24 +289,26 @@ class Registration:
         return self.mapping.then(require_link(space, self.atlas)).then(link)
 
     def scan_in(self, space: str) -> np.ndarray:
-        return resample(self.scan.data, self.scan.grid, self.grid_of(space), self.mapping_to(space).inverse())
+        to_scan = self.mapping_to(space).inverse()
+        return _resampler(space)(self.scan.data, self.scan.grid, self.grid_of(space), to_scan)
 
     def sequence_in(self, name: str, space: str) -> np.ndarray:
         sequence, to_scan = self.sequences[name], self.mapping_to(space).inverse()
-        return resample(sequence.image.data, sequence.aligned_grid, self.grid_of(space), to_scan)
+        return _resampler(space)(sequence.image.data, sequence.aligned_grid, self.grid_of(space), to_scan)
 
     def lesions_in(self, space: str) -> np.ndarray | None:
-        drawn = self.visit.drawn
-        return None if drawn is None else drawn.on(self.grid_of(space), self.mapping_to(space))
+        return self._mask_in(self.visit.drawn, space)
 
     def wmh_in(self, space: str) -> np.ndarray | None:
-        found = self.hyperintensities
-        return None if found is None else found.on(self.grid_of(space), self.mapping_to(space))
+        return self._mask_in(self.hyperintensities, space)
 
     @property
     def is_segmented(self) -> bool:
         """Whether the volumes come from the segmentation, and not from the carried labels."""
         return self.found is not None and "fluid" in self.found.classes
+
+    def _mask_in(self, mask: Lesions | None, space: str) -> np.ndarray | None:
+        return mask and mask.on(self.grid_of(space), self.mapping_to(space), _resampler(space))
 
     @cached_property
     def _fused(self) -> Segmentation:
@@ -333,7 +336,7 @@ class Registration:
         assert atlas.labels is not None
         template = atlas.labels, atlas.grid
         return Division(
-            atlas.noun, atlas.label_names, self.scan.grid, labels_on, template, self.mapping.inverse()
+            atlas.noun, atlas.label_names, self.visit, labels_on, template, self.mapping.inverse()
         )
 
     @cached_property
@@ -353,7 +356,7 @@ class Registration:
             brain = self.brain_mask if self.is_segmented else None
             template = one.labels, one.grid
             divisions.append(
-                Division(one.name, one.names, self.scan.grid, labels_on, template, mapping.inverse(), brain)
+                Division(one.name, one.names, self.visit, labels_on, template, mapping.inverse(), brain)
             )
         return divisions
 
@@ -364,6 +367,10 @@ def described(result: Any, what: str) -> str:
     volumes = ", ".join(f"{name}={ml:.1f}" for name in names if (ml := getattr(result, name)) is not None)
     lines = [f"{type(result).__name__} {what} by {result.method}: {result.quality.status}."]
     return "<" + "\n  ".join(filter(None, [*lines, *result.quality.reasons, volumes])) + ">"
+
+
+def _resampler(space: str) -> Callable[..., np.ndarray]:
+    return resample if space in ("scan", "atlas") else resample_finely
 
 
 def _without_fluid(labels: np.ndarray) -> np.ndarray:

@@ -152,7 +152,7 @@ def _alignment_panels(registration: Registration, grey: Grey, views: list[View])
             numbers = regions.on(view)
             layers |= {"outlines": regions.outlined(numbers), "filled": regions.filled(numbers)}
         if segmented is not None:
-            layers["segmented"] = segmented.filled(segmented.on(view))
+            layers["segmented"] = segmented.filled(segmented.on(_no_finer_than(view, grid)))
         uris = {name: data_uri(layer) for name, layer in layers.items()}
         panels.append(_Panel(view, data_uri(grey.paint(_no_finer_than(view, grid))), uris))
     return panels

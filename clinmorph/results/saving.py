@@ -6,7 +6,6 @@ import platform
 import re
 import sys
 from collections.abc import Callable, Collection, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -36,7 +35,7 @@ from clinmorph.results.lesion_table import ZONES, write_lesions
 from clinmorph.results.regions import write_regions
 from clinmorph.results.registration import Registration
 from clinmorph.results.report import write_report
-from clinmorph.runtime.parallel import thread_count
+from clinmorph.runtime.parallel import run_tasks
 from clinmorph.runtime.stopwatch import Stopwatch
 from clinmorph.solvers.atlas_views import views_of
 
@@ -249,18 +248,17 @@ def _outputs_of(result: Registration) -> dict[str, _Output]:
 def write_result(result: Registration, folder: Path, title: str = "", in_cohort: bool = False) -> None:
     """Into an empty folder. `title` names the scan in its report."""
     outputs = _outputs_of(result)
-    watch, writes = Stopwatch(seconds=dict(result.seconds)), []
-    # Compression is serial, so each file is written while the next is computed.
-    with ThreadPoolExecutor(thread_count()) as pool:
-        with watch.stage("resampling"):
-            for name, output in outputs.items():
-                writer, *content = output(result)
-                writes.append(pool.submit(writer, folder / name, *content))
-        with watch.stage("report"):
-            write_report(result, folder / "report.html", title, in_cohort)
-        with watch.stage("writing"):
-            for write in writes:
-                write.result()
+    watch = Stopwatch(seconds=dict(result.seconds))
+
+    def write(name: str) -> None:
+        writer, *content = outputs[name](result)
+        writer(folder / name, *content)
+
+    # Compressing and drawing are serial, so the files are made side by side. The report takes longest.
+    with watch.stage("writing"):
+        _ = result.labels, result.segmentation  # many need these
+        report = partial(write_report, result, folder / "report.html", title, in_cohort)
+        run_tasks([report, *(partial(write, name) for name in outputs)])
     summary = _summary(result, _layout(result.plan, (), outputs), watch.seconds)
     (folder / RESULT).write_text(json.dumps(summary, indent=1) + "\n", encoding="utf-8")
 

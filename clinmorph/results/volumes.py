@@ -9,7 +9,7 @@ import numpy as np
 from clinmorph.geometry import Grid, Mapping
 from clinmorph.geometry.sampling import spread_sample
 from clinmorph.results.regions import OUTSIDE, Region, label_volumes_ml
-from clinmorph.visit import Lesions
+from clinmorph.visit import Lesions, Visit
 
 _POINTS = 80_000
 _LEAST_IN_VIEW = 0.9
@@ -27,7 +27,7 @@ class Division:
 
     name: str
     names: dict[int, str]
-    grid: Grid
+    visit: Visit
     labels_on: Callable[[Grid], np.ndarray]
     template: tuple[np.ndarray, Grid]
     to_scan: Mapping
@@ -35,13 +35,13 @@ class Division:
 
     @cached_property
     def labels(self) -> np.ndarray:
-        return self.labels_on(self.grid)
+        return self.visit.in_view(self.labels_on(self.visit.scan.grid))
 
     @cached_property
     def volumes_ml(self) -> dict[int, float | None]:
         """Of each label in the scan, and of each that is out of its view."""
         counted = self.labels if self.brain is None else self.labels[self.brain]
-        seen_ml = label_volumes_ml(counted, self.grid.voxel_volume_mm3)
+        seen_ml = label_volumes_ml(counted, self.visit.scan.grid.voxel_volume_mm3)
         ids, places = np.unique(self._sampled[0], return_inverse=True)
         shares = dict(
             zip(map(int, ids), np.bincount(places, self._sampled[1]) / np.bincount(places), strict=True)
@@ -52,9 +52,10 @@ class Division:
             for label in sorted({*seen_ml, *hidden})
         }
 
-    def whole_ml(self, mask: np.ndarray) -> float | None:
-        """Of a mask that reaches as far as all the regions together."""
-        return _completed(self._ml(mask), self._sampled[1].mean())
+    def whole_ml(self, mask: np.ndarray, reach_mm: np.ndarray | None = None) -> float | None:
+        """Of a mask that reaches as far as all the regions together, or as these points of the template."""
+        is_shown = self._sampled[1] if reach_mm is None else self.visit.shows(self.to_scan(reach_mm))
+        return _completed(self._ml(mask), is_shown.mean())
 
     def rows(self, brain: np.ndarray | None, lesions: Lesions | None, wmh: Lesions | None) -> list[Region]:
         """A row for each region that is named or measured, and with any lesions one for what is in none."""
@@ -83,7 +84,7 @@ class Division:
         return label_volumes_ml(under, voxel_mm3) | {0: int(np.count_nonzero(under == 0)) * voxel_mm3 / 1000}
 
     def _ml(self, mask: np.ndarray) -> float:
-        return int(np.count_nonzero(mask)) * self.grid.voxel_volume_mm3 / 1000
+        return int(np.count_nonzero(mask)) * self.visit.scan.grid.voxel_volume_mm3 / 1000
 
     @cached_property
     def _sampled(self) -> tuple[np.ndarray, np.ndarray]:
@@ -92,7 +93,7 @@ class Division:
         voxels = np.flatnonzero(labels)
         voxels = voxels[spread_sample(len(voxels), _POINTS)]
         points_mm = grid.to_world(np.column_stack(np.unravel_index(voxels, grid.shape)))
-        return labels.ravel()[voxels], self.grid.contains(self.to_scan(points_mm))
+        return labels.ravel()[voxels], self.visit.shows(self.to_scan(points_mm))
 
 
 def _completed(seen_ml: float, share_in_view: float) -> float | None:

@@ -6,7 +6,7 @@ Kernels release the GIL and work on a range, and a plain thread pool runs the ra
 
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
@@ -21,8 +21,8 @@ Result = TypeVar("Result")
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
 
 
-def kernel(function: Callable[..., Any], forceinline: bool = False) -> Any:
-    jit: Any = njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy", forceinline=forceinline)
+def kernel(function: Callable[..., Any], **options: bool) -> Any:
+    jit: Any = njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True, **options)
     compiled = jit(function)
     if is_jitted(compiled):  # not under NUMBA_DISABLE_JIT
         compiled._cache = KernelCache(compiled)  # type: ignore[attr-defined]
@@ -30,7 +30,8 @@ def kernel(function: Callable[..., Any], forceinline: bool = False) -> Any:
 
 
 def inline_kernel(function: Callable[..., Any]) -> Any:
-    return kernel(function, forceinline=True)
+    """A part of other kernels. Python must not call it: it has no wrapper, which is slow to compile."""
+    return kernel(function, forceinline=True, no_cpython_wrapper=True)
 
 
 def available_cores() -> int:
@@ -85,3 +86,9 @@ def run_ranges(function: Callable[..., Result], length: int, *arguments: Any) ->
     finally:
         wait(others)
     return [first, *(other.result() for other in others)]
+
+
+def run_tasks(tasks: Sequence[Callable[[], object]]) -> None:
+    """Start the tasks in their order, each on the next free thread."""
+    waiting = iter(tasks)
+    run_ranges(lambda *_: [task() for task in waiting], len(tasks))

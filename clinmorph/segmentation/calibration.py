@@ -22,15 +22,15 @@ def calibrated(
     probabilities, lesions = found[..., :-1].copy(), found[..., -1] / np.float32(255)
     ventricles = [index for index, name in enumerate(classes) if "ventricle" in name]
     least, sure = calibration.get("lesion_over_ventricle", (0, 1))
-    suspect, white = lesions > least, classes.index("white matter")
+    suspect, white = np.nonzero(found[..., -1]), classes.index("white matter")
     there = probabilities[suspect]
-    doubt = np.minimum((lesions[suspect] - least) / (sure - least), 1)
+    doubt = ((lesions[suspect] - least) / (sure - least)).clip(0, 1)
     lost = (there[:, ventricles] * doubt[:, None]).astype(np.uint8)
     there[:, ventricles] -= lost
     there[:, white] += lost.sum(-1).clip(max=255 - there[:, white]).astype(np.uint8)
     probabilities[suspect] = there
-    lesions *= (1 - probabilities[..., ventricles].sum(-1, np.float32) / 255).clip(0)
-    lesions[suspect] = np.maximum(lesions[suspect], lost.sum(-1).clip(max=255) / 255)
+    apart = lesions[suspect] * (1 - there[:, ventricles].sum(-1, np.float32) / 255).clip(0)
+    lesions[suspect] = np.maximum(apart, lost.sum(-1).clip(max=255) / 255)
     if "ventricle_odds" in calibration:
         near = probabilities[..., ventricles].any(-1)
         there = probabilities[near].astype(np.float32)

@@ -20,7 +20,8 @@ def fused(found: Segmentation, atlas: Atlas, mapping: Mapping) -> Segmentation:
     """The network's probabilities times the atlas's, as `mapping` lays those over the scan."""
     compact = [index for index, name in enumerate(found.classes) if name not in _FOLDED]
     probabilities = found.probabilities.reshape(-1, len(found.classes)).copy()
-    voxels = np.flatnonzero(probabilities[:, compact].any(-1))
+    in_doubt = np.flatnonzero(np.take_along_axis(probabilities, found.likeliest.reshape(-1, 1), 1) < 255)
+    voxels = in_doubt[probabilities[in_doubt][:, compact].any(-1)]
     points_mm = found.grid.to_world(np.column_stack(np.unravel_index(voxels, found.grid.shape)))
     shares = sample_points(atlas.tissues, atlas.grid, mapping(points_mm)) / 255
     shares = shares[:, [TISSUES.index(found.classes[index]) for index in compact]]
@@ -35,5 +36,5 @@ def fused(found: Segmentation, atlas: Atlas, mapping: Mapping) -> Segmentation:
 def _likeness(mapping: Mapping, grid: Grid, points_mm: np.ndarray) -> np.ndarray:
     """1 where the atlas keeps its volume. Where swollen ventricles stretch it, it knows little."""
     coarse = grid.covering(6.0)
-    ratios = sample_points(mapping.jacobian(coarse), coarse, points_mm) / np.linalg.det(mapping.affine)
+    ratios = sample_points(mapping.jacobian(coarse) / np.linalg.det(mapping.affine), coarse, points_mm)
     return np.minimum(ratios, 1 / ratios.clip(1)).clip(0)

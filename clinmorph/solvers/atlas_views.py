@@ -8,11 +8,10 @@ import numpy as np
 
 from clinmorph.atlas import Atlas, Target
 from clinmorph.geometry import Grid, Mapping, Scan, resample
-from clinmorph.geometry.filters import enlarge, shrink
+from clinmorph.geometry.channels import filter_channels
+from clinmorph.geometry.filters import enlarge, gaussian_rows, shrink
 from clinmorph.geometry.grid import homogeneous
 from clinmorph.geometry.intensity import foreground_scaled
-from clinmorph.runtime.parallel import run_ranges
-from clinmorph.solvers.refinement.kernels import halve_probabilities
 
 
 class TargetViews:
@@ -57,15 +56,20 @@ class AtlasViews(TargetViews):
         nearness, grid = self.nearness
         return grid.to_world(np.argwhere((nearness > 0.03) & (nearness < 0.06)))
 
+    @cached_property
+    def cranium_mm(self) -> np.ndarray:
+        """Points that fill the brain and the fluid about it."""
+        nearness, grid = self.nearness
+        return grid.to_world(np.argwhere(nearness > 0.25))
+
     def tissues(self, voxel_mm: float) -> tuple[np.ndarray, Grid]:
         """The class probabilities, halved in size until they are near this voxel size."""
         halvings = max(0, round(float(np.log2(voxel_mm / self.target.grid.spacing_mm.min()))))
         while len(self._tissues) <= halvings:
             fine, grid = self._tissues[-1]
             half = Grid(tuple(n // 2 for n in grid.shape), grid.affine @ homogeneous(2 * np.eye(3), 0.5))
-            coarse = np.empty((*half.shape, fine.shape[-1]), np.uint8)
-            run_ranges(halve_probabilities, len(coarse), fine, coarse)
-            self._tissues.append((coarse, half))
+            pairs = [gaussian_rows(2 * np.arange(n // 2) + 0.5, n, 0) for n in grid.shape]
+            self._tissues.append((filter_channels(fine, pairs), half))
         return self._tissues[halvings]
 
     def is_stripped(self, scan: Scan, mapping: Mapping) -> bool:

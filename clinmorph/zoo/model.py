@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from clinmorph.atlas import Atlas, Target
 from clinmorph.errors import InputError
-from clinmorph.runtime.parallel import run_ranges, thread_count
+from clinmorph.runtime.parallel import run_tasks, thread_count
 from clinmorph.zoo.catalogue import ONNX, OWN_ATLAS, WEIGHTS, BundleSource, find_bundle, read_metadata
 from clinmorph.zoo.loading import load_network
 from clinmorph.zoo.metadata import input_shape_of
@@ -103,15 +103,15 @@ class Model:
             onnx_session(self.folder, self.sha256) if (self.device, self.given) == ("cpu", None) else None
         )
 
-        def classify(start: int, stop: int) -> None:
-            for first in range(start, stop, _SLICES_A_BATCH):
-                batch = slice(first, min(first + _SLICES_A_BATCH, stop))
-                keep(batch, self._probabilities(session, np.moveaxis(inputs_of(batch), -1, 1)))
+        def classify(first: int) -> None:
+            batch = slice(first, min(first + _SLICES_A_BATCH, count))
+            keep(batch, self._probabilities(session, np.moveaxis(inputs_of(batch), -1, 1)))
 
-        if session is None:
-            classify(0, count)
-        else:
-            run_ranges(classify, count)
+        batches = [partial(classify, first) for first in range(0, count, _SLICES_A_BATCH)]
+        if session is not None:
+            return run_tasks(batches)
+        for batch in batches:
+            batch()
 
     def _probabilities(self, session: Any, image: np.ndarray) -> np.ndarray:
         if session is not None:

@@ -42,7 +42,7 @@ class Head:
         cls, scan: Scan, wmh: np.ndarray | None, other: np.ndarray | None = None, start: Mapping | None = None
     ) -> "Head":
         visit, plan = Visit(scan, scan), make_plan()
-        start = start or pipeline.align(visit, plan)
+        start = start or pipeline.align(visit, plan)[1]
         found = pipeline.segment(visit, plan, start)
         assert found is not None
         return cls(scan, pipeline.deform(visit, plan, start, found), found, wmh, other)

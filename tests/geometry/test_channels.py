@@ -5,7 +5,8 @@ import pytest
 from scipy.ndimage import map_coordinates
 
 from clinmorph.geometry import Grid, Mapping
-from clinmorph.geometry.channels import resample_channels
+from clinmorph.geometry.channels import filter_channels, resample_channels
+from clinmorph.geometry.filters import Banded
 
 
 def test_each_channel_is_interpolated_linearly_and_is_blank_outside(rng):
@@ -20,3 +21,11 @@ def test_each_channel_is_interpolated_linearly_and_is_blank_outside(rng):
     assert (beyond > 1).any() and not found[:, beyond > 1].any()
     with pytest.raises(ValueError, match="Sixteen"):
         resample_channels(data[..., :8], source, target, None, 1)
+
+
+@pytest.mark.parametrize("shape", [(9, 8, 7), (4, 11, 1)])
+def test_filtered_channels_are_the_rounded_product_of_their_matrices(rng, shape):
+    data = rng.integers(256, size=(*shape, 16), dtype=np.uint8)
+    x, z = (rng.dirichlet(np.ones(n), rows) for n, rows in ((shape[0], 3), (shape[2], 5)))
+    found = filter_channels(data, [Banded(x), None, Banded(z)])
+    assert np.abs(found - np.einsum("ai,ck,ijkn->ajcn", x, z, data)).max() <= 0.501

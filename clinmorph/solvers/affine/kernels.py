@@ -6,13 +6,13 @@ translation, rotation, overall scale, two further scales and three shears.
 
 import numpy as np
 
-from clinmorph.runtime.parallel import kernel
+from clinmorph.runtime.parallel import inline_kernel, kernel
 from clinmorph.solvers.affine.score import explained_variance, in_lanes, point_weights
 
 PARAMETER_COUNT = 12
 
 
-@kernel
+@inline_kernel
 def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Compose two (3, 4) matrices. By hand, since `@` would import SciPy's BLAS."""
     out = np.empty((3, 4))
@@ -64,7 +64,7 @@ def _cost(problem: tuple, parameters: np.ndarray, gradient: np.ndarray) -> float
     return cost
 
 
-@kernel
+@inline_kernel
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
     total = 0.0
     for k in range(len(a)):
@@ -72,7 +72,7 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
     return total
 
 
-@kernel
+@inline_kernel
 def _minimise(problem: tuple, parameters: np.ndarray, step_mm: float, evaluations: int) -> float:
     """BFGS with steps of at most `step_mm`, changing `parameters` in place."""
     size = PARAMETER_COUNT

@@ -13,7 +13,8 @@ from clinmorph.atlas import Atlas, Target
 from clinmorph.atlas.labels import TISSUES
 from clinmorph.errors import InputError, RegistrationError
 from clinmorph.geometry import Grid, Mapping, Scan, resample
-from clinmorph.geometry.filters import shrink
+from clinmorph.geometry.channels import filter_channels
+from clinmorph.geometry.filters import filter_axes, shrink, shrinking
 from clinmorph.geometry.intensity import foreground_scaled
 from clinmorph.runtime.progress import Progress, no_progress
 from clinmorph.solvers.atlas_views import views_of
@@ -205,7 +206,8 @@ def _one_voxel(grid: Grid) -> Grid:
 def _on(grid: Grid, values: np.ndarray, own: Grid) -> np.ndarray:
     if own.matches(grid):
         return values
-    values, smooth_grid = shrink(values, own, grid.spacing_mm)
+    filters, smooth_grid = shrinking(own, grid.spacing_mm)
+    values = (filter_channels if values.ndim == 4 else filter_axes)(values, filters)
     return values if smooth_grid.matches(grid) else resample(values, smooth_grid, grid)
 
 

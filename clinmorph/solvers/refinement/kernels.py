@@ -346,20 +346,3 @@ def adam_step(
         scale = rate / (np.sqrt(moments[n, 3] * unbias) + np.float32(floor))
         for c in range(3):
             values[n, c] -= scale * moments[n, c]
-
-
-@kernel
-def halve_probabilities(start: int, stop: int, fine: np.ndarray, coarse: np.ndarray) -> None:
-    """Average uint8 probabilities over 2x2x2 voxels."""
-    total = np.empty(fine.shape[2] * CLASS_COUNT, np.uint16)
-    rows = fine.reshape(fine.shape[0], fine.shape[1], -1)
-    for i in range(start, stop):
-        for j in range(coarse.shape[1]):
-            a, b = rows[2 * i, 2 * j], rows[2 * i, 2 * j + 1]
-            c, d = rows[2 * i + 1, 2 * j], rows[2 * i + 1, 2 * j + 1]
-            for n in range(len(total)):
-                total[n] = np.uint16(a[n]) + b[n] + c[n] + d[n]
-            for k in range(coarse.shape[2]):
-                pair = total[2 * k * CLASS_COUNT :]
-                for n in range(CLASS_COUNT):
-                    coarse[i, j, k, n] = (pair[n] + pair[n + CLASS_COUNT] + 4) >> 3
