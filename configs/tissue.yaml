@@ -20,16 +20,16 @@ data:
   class_path: lightning_modules.data.tissue.SliceDataModule
   init_args:
     cohorts:
-      - {path: data:ixi, copies: 4, held_out_copies: 2, synthesise: true}
-      - {path: data:head-labels, copies: 14, held_out_copies: 2, label_maps: true}
+      - {path: data:ixi, copies: 5, held_out_copies: 2, synthesise: true}
+      - {path: data:head-labels, copies: 18, held_out_copies: 2, label_maps: true}
       - {path: data:ljubljana, copies: 10, held_out_copies: 2, visits: true}
     pixel_mm: 1.0
-    batch_size: 3
+    batch_size: 5
     anatomy:
       - {_target_: SplitTissuesd, keys: image}
       - {_target_: RandAtrophyd, keys: image, prob: 0.25}
       - {_target_: RandAnatomyd, keys: image, prob: 1.0, enlarged: 0.3, swelling_mm: 25.0, largest_ml: 260.0, narrowed: 0.2}
-      - {_target_: RandHydrocephalusd, keys: image, prob: 0.15}
+      - {_target_: RandHydrocephalusd, keys: image, prob: 0.2}
       - {_target_: RandTumourd, keys: image, prob: 0.3}
       - {_target_: RandCranialSlabsd, keys: image, spacing_mm: [3.5, 8.0]}
     painting:
@@ -46,10 +46,11 @@ data:
       - {_target_: RandScannerd, keys: other, allow_missing_keys: true, resampled: 0.25}
       - {_target_: RandInterleaved, keys: image, prob: 0.08}
       - {_target_: RandPartialStackd, keys: image, prob: 0.1}
-      - {_target_: RandPoseErrord, keys: to_atlas, rotation_degrees: 3.0, scaling: 0.04, shift_mm: 3.0}
+      - {_target_: RandPoseErrord, keys: to_atlas, rotation_degrees: 3.0, scaling: 0.055, shift_mm: 3.0}
       - {_target_: RandPoseErrord, keys: to_atlas, prob: 0.15, rotation_degrees: 5.0, scaling: 0.07, shift_mm: 5.0}
 trainer:
   max_steps: 60000
+  precision: bf16-mixed
   gradient_clip_val: 2.0
   val_check_interval: 5000
 card:
