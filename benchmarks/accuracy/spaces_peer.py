@@ -46,17 +46,22 @@ def normalised(labels: tuple[np.ndarray, Grid], template: Scan, to_scan: Mapping
     return Normalised(moved[spread_sample(moved.size, _VOXELS_COMPARED)], to_scan(points_mm))
 
 
+def run_greedy(image: Path, template: Scan, threads: int) -> tuple[Mapping, float]:
+    """From the template's points to the scan's, and the seconds of the search alone."""
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, scan in (("fixed", template), ("moving", read_scan(image))):
+            write_image(Path(scratch, f"{name}.nii"), scan.data, scan.grid)
+        peer = [sys.executable, "-m", "benchmarks.peers", "greedy"]
+        run_process([*peer, scratch, str(threads), _GREEDY_SETTING], threads)
+        return read_field(Path(scratch, "field.nii")), float(Path(scratch, "seconds.txt").read_text())
+
+
 def by_greedy(image: Path, labels: Path, template: Scan, cache: Path, threads: int) -> Normalised:
     """It does not depend on clinmorph's weights or links, so it is kept until its settings change."""
     recipe = hashlib.sha256(_GREEDY_SETTING.encode() + template.data.tobytes()).hexdigest()[:10]
     path = cache / f"greedy-{recipe}" / f"{image.name.split('.')[0]}.npz"
     if not path.exists():
-        with tempfile.TemporaryDirectory() as scratch:
-            for name, scan in (("fixed", template), ("moving", read_scan(image))):
-                write_image(Path(scratch, f"{name}.nii"), scan.data, scan.grid)
-            peer = [sys.executable, "-m", "benchmarks.peers", "greedy"]
-            run_process([*peer, scratch, str(threads), _GREEDY_SETTING], threads)
-            found = normalised(read_labels(labels), template, read_field(Path(scratch, "field.nii")))
+        found = normalised(read_labels(labels), template, run_greedy(image, template, threads)[0])
         with whole_file(path) as partial:
             np.savez_compressed(partial, labels=found.labels, origins_mm=found.origins_mm)
     with np.load(path) as stored:

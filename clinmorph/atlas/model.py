@@ -25,6 +25,7 @@ from clinmorph.runtime.parallel import kernel, run_ranges
 
 FORMAT_VERSION = 2
 SHIPPED_FOLDER = Path(__file__).parent / "data"
+DETAIL_FILE = Path(__file__).parent / "detail" / "detail.nii.gz"  # what sharpens its image to 1 mm
 MANIFEST = "atlas.json"
 IMAGE_FILES = ("image.nii.gz", "labels.nii.gz", "probabilities.nii.gz")
 LINK_FILE = "from_shipped_to_atlas.nii.gz"  # as ITK's fields are named: for the way that images go

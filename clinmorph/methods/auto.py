@@ -4,6 +4,7 @@ from functools import partial
 
 from clinmorph.atlas import Target
 from clinmorph.atlas.labels import TISSUES
+from clinmorph.atlas.spaces import is_shipped_atlas
 from clinmorph.geometry import Mapping, Scan
 from clinmorph.methods.options import Options
 from clinmorph.segmentation import Segmentation
@@ -20,7 +21,14 @@ LEVELS = (
 _LAST_LEVEL_ON_THIN_T1 = _Level(
     3, voxel_mm=1.5, steps=30, step_mm=0.6, smoothness=0.2, window_mm=6, intensity=2.0, tissue=0.5
 )
-_THIN_MM = 2.5
+# Finer scans show more than the network's slices do, and the shipped atlas has detail to match. Longer steps
+# would shake knots that are so close.
+_LAST_LEVELS_ON_FINE_T1 = (
+    _Level(5, voxel_mm=2.2, steps=40, step_mm=0.6, smoothness=0.05, window_mm=7, intensity=2.0, tissue=0.1),
+    Level(3.5, voxel_mm=1.4, steps=16, step_mm=0.4, smoothness=0.07, window_mm=4, intensity=2.0),
+    Level(2.5, voxel_mm=1.25, steps=20, step_mm=0.25, smoothness=0.05, window_mm=4, intensity=2.0),
+)
+_THIN_MM, _FINE_MM = 2.5, 1.5
 # The ventricles vary most in size, and would otherwise yield to the smoothness of all about them. Cortical
 # folds have no match in an atlas, and following them makes the mapping depend on contrast and lesions.
 _FOLDS = ("background", "cortex", "white matter")
@@ -37,13 +45,18 @@ def auto(scan: Scan, target: Target, start: Mapping, found: Segmentation | None,
     fit = partial(refine, device=options.device, progress=options.progress)
     if found is None:
         return fit(scan, target, start)
-    return fit(found.stack, target, start, levels=levels_for(found), tissues=guide(found))
+    image, levels = schedule(scan, target, found)
+    return fit(image, target, start, levels=levels, tissues=guide(found))
 
 
-def levels_for(found: Segmentation) -> tuple[Level, ...]:
-    if found.grid.spacing_mm.max() <= _THIN_MM and contrast_name(found.stack, found) == T1:
-        return (*LEVELS[:-1], _LAST_LEVEL_ON_THIN_T1)
-    return LEVELS
+def schedule(scan: Scan, target: Target, found: Segmentation) -> tuple[Scan, tuple[Level, ...]]:
+    """The voxels to fit, and the levels."""
+    thickest_mm = scan.grid.spacing_mm.max()
+    if thickest_mm > _THIN_MM or contrast_name(found.stack, found) != T1:
+        return found.stack, LEVELS
+    if thickest_mm <= _FINE_MM and is_shipped_atlas(target):
+        return scan, (*LEVELS[:-1], *_LAST_LEVELS_ON_FINE_T1)
+    return found.stack, (*LEVELS[:-1], _LAST_LEVEL_ON_THIN_T1)
 
 
 def guide(found: Segmentation) -> Tissues:

@@ -7,11 +7,14 @@ from weakref import WeakKeyDictionary, proxy
 import numpy as np
 
 from clinmorph.atlas import Atlas, Target
+from clinmorph.atlas.model import DETAIL_FILE
+from clinmorph.atlas.spaces import is_shipped_atlas
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.channels import filter_channels
 from clinmorph.geometry.filters import enlarge, gaussian_rows, shrink
 from clinmorph.geometry.grid import homogeneous
 from clinmorph.geometry.intensity import foreground_scaled
+from clinmorph.io import read_scan
 
 
 class TargetViews:
@@ -27,17 +30,18 @@ class TargetViews:
     def image(self, voxel_mm: float, stripped: bool) -> tuple[np.ndarray, Grid]:
         """The intensities at about this voxel size, without the skull if `stripped`."""
         if (voxel_mm, stripped) not in self._images:
+            data, grid = self._source(voxel_mm, stripped)
             # Twice as fine as the scan's voxels but as blurred, so that interpolation adds no more.
-            sigma_mm = 0.42 * np.sqrt(np.maximum(voxel_mm**2 - self.target.grid.spacing_mm**2, 0))
-            data, grid = shrink(self._data(stripped), self.target.grid, voxel_mm / 2, sigma_mm)
+            sigma_mm = 0.42 * np.sqrt(np.maximum(voxel_mm**2 - grid.spacing_mm**2, 0))
+            data, grid = shrink(data, grid, voxel_mm / 2, sigma_mm)
             self._images[voxel_mm, stripped] = foreground_scaled(data), grid
         return self._images[voxel_mm, stripped]
 
     def is_stripped(self, scan: Scan, mapping: Mapping) -> bool:
         return False
 
-    def _data(self, stripped: bool) -> np.ndarray:
-        return self.target.image.data
+    def _source(self, voxel_mm: float, stripped: bool) -> tuple[np.ndarray, Grid]:
+        return self.target.image.data, self.target.grid
 
 
 class AtlasViews(TargetViews):
@@ -79,8 +83,13 @@ class AtlasViews(TargetViews):
         scalp = foreground_scaled(image)[(nearness > 0.002) & (nearness < 0.05)]
         return len(scalp) == 0 or float(np.mean(scalp > 0.05)) < 0.3
 
-    def _data(self, stripped: bool) -> np.ndarray:
-        return self.target.image.data * self._brain_and_fluid if stripped else self.target.image.data
+    def _source(self, voxel_mm: float, stripped: bool) -> tuple[np.ndarray, Grid]:
+        data, grid = self.target.image.data, self.target.grid
+        data = data * self._brain_and_fluid if stripped else data
+        if voxel_mm >= grid.spacing_mm.min() or not is_shipped_atlas(self.target):
+            return data, grid
+        detail = read_scan(DETAIL_FILE)
+        return enlarge(data, grid, detail.grid) + detail.data, detail.grid
 
     @cached_property
     def _brain_and_fluid(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Lesions are known not to be ventricle, and the quality check names where the atlas went wrong."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -11,11 +12,12 @@ from clinmorph.atlas.labels import TISSUES, VENTRICLE_IDS, tissue_classes
 from clinmorph.geometry import Mapping, Scan, resample, resample_labels
 from clinmorph.geometry.grid import homogeneous
 from clinmorph.io import read_labels
-from clinmorph.methods.auto import LEVELS, guide, levels_for
+from clinmorph.methods.auto import LEVELS, guide, schedule
 from clinmorph.results.agreement import disagreements
 from clinmorph.results.quality import assess
 from clinmorph.segmentation import Segmentation
 from clinmorph.segmentation.calibration import calibrated
+from clinmorph.solvers.atlas_views import views_of
 from clinmorph.solvers.refinement.fit import refine
 from clinmorph.visit import Visit
 
@@ -100,14 +102,30 @@ def test_a_real_glioblastoma_is_not_taken_for_ventricle(shared_data):
 def test_only_thin_t1_slices_end_on_a_finer_fit(head):
     atlas, thick, _ = head
 
-    def last_knots_mm(scan):
+    def last_knots_mm(scan, target=atlas):
         classes = tissue_classes(resample_labels(atlas.labels, atlas.grid, scan.grid))
         certain, none = 255 * np.eye(16, dtype=np.uint8)[classes], np.zeros(classes.shape)
-        return levels_for(Segmentation(scan, TISSUES, certain, none))[-1].knot_spacing_mm
+        return schedule(scan, target, Segmentation(scan, TISSUES, certain, none))[1][-1].knot_spacing_mm
 
     grid = atlas.grid.with_spacing(2.0)
     thin = Scan(resample(atlas.image.data, atlas.grid, grid), grid)
     t2_like = replace(
         thin, data=(thin.data.max() - thin.data) * (resample(atlas.brain, atlas.grid, grid) > 0.5)
     )
-    assert last_knots_mm(thin) < last_knots_mm(thick) == last_knots_mm(t2_like)
+    assert last_knots_mm(atlas.image) < last_knots_mm(thin) < last_knots_mm(thick) == last_knots_mm(t2_like)
+    other_atlas = replace(atlas, image=replace(atlas.image, data=atlas.image.data / 2))
+    assert last_knots_mm(atlas.image, other_atlas) == last_knots_mm(thin)
+
+
+def test_the_detail_sharpens_the_atlas_where_it_lies():
+    atlas = load_atlas()
+    sharp, grid = views_of(atlas).image(1.0, stripped=True)
+    blurred = resample(*views_of(atlas).image(1.5, stripped=True), grid)
+    deep = resample(*views_of(atlas).nearness, grid) > 0.9
+    assert (
+        np.abs(np.gradient(sharp, axis=0)[deep]).mean()
+        > 1.2 * np.abs(np.gradient(blurred, axis=0)[deep]).mean()
+    )
+    likeness = np.corrcoef(sharp[deep], blurred[deep])[0, 1]
+    for axis, shift in itertools.product(range(3), (-1, 1)):
+        assert np.corrcoef(np.roll(sharp, shift, axis)[deep], blurred[deep])[0, 1] < likeness
