@@ -14,8 +14,8 @@ from clinmorph.solvers.refinement.fit import Level, Tissues, refine
 _Level = partial(Level, alternate=True)
 LEVELS = (
     _Level(10, voxel_mm=4.0, steps=36, step_mm=2.0, smoothness=2.0, window_mm=20, intensity=0, tissue=3.0),
-    _Level(6, voxel_mm=2.5, steps=28, step_mm=1.2, smoothness=2.8, window_mm=12, intensity=1.0, tissue=5.0),
-    _Level(4, voxel_mm=1.5, steps=20, step_mm=0.8, smoothness=1.6, window_mm=8, intensity=2.0, tissue=4.5),
+    _Level(6, voxel_mm=2.5, steps=18, step_mm=1.2, smoothness=2.8, window_mm=12, intensity=1.0, tissue=5.0),
+    _Level(3, voxel_mm=1.5, steps=14, step_mm=0.5, smoothness=1.6, window_mm=8, intensity=2.0, tissue=4.5),
 )
 # Thin T1 slices show the atlas's own contrast in full, so there intensities place the last details.
 _LAST_LEVEL_ON_THIN_T1 = _Level(

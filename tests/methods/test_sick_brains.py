@@ -99,22 +99,27 @@ def test_a_real_glioblastoma_is_not_taken_for_ventricle(shared_data):
     assert result.quality.status != "failed"
 
 
-def test_only_thin_t1_slices_end_on_a_finer_fit(head):
+def test_only_thin_t1_slices_end_on_a_freer_fit(head):
     atlas, thick, _ = head
 
-    def last_knots_mm(scan, target=atlas):
+    def last_smoothness(scan, target=atlas):
         classes = tissue_classes(resample_labels(atlas.labels, atlas.grid, scan.grid))
         certain, none = 255 * np.eye(16, dtype=np.uint8)[classes], np.zeros(classes.shape)
-        return schedule(scan, target, Segmentation(scan, TISSUES, certain, none))[1][-1].knot_spacing_mm
+        return schedule(scan, target, Segmentation(scan, TISSUES, certain, none))[1][-1].smoothness
 
     grid = atlas.grid.with_spacing(2.0)
     thin = Scan(resample(atlas.image.data, atlas.grid, grid), grid)
     t2_like = replace(
         thin, data=(thin.data.max() - thin.data) * (resample(atlas.brain, atlas.grid, grid) > 0.5)
     )
-    assert last_knots_mm(atlas.image) < last_knots_mm(thin) < last_knots_mm(thick) == last_knots_mm(t2_like)
+    assert (
+        last_smoothness(atlas.image)
+        < last_smoothness(thin)
+        < last_smoothness(thick)
+        == last_smoothness(t2_like)
+    )
     other_atlas = replace(atlas, image=replace(atlas.image, data=atlas.image.data / 2))
-    assert last_knots_mm(atlas.image, other_atlas) == last_knots_mm(thin)
+    assert last_smoothness(atlas.image, other_atlas) == last_smoothness(thin)
 
 
 def test_the_detail_sharpens_the_atlas_where_it_lies():
