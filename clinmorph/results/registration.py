@@ -308,7 +308,9 @@ class Registration:
         return self.found is not None and "fluid" in self.found.classes
 
     def _mask_in(self, mask: Lesions | None, space: str) -> np.ndarray | None:
-        return mask and mask.on(self.grid_of(space), self.mapping_to(space), _resampler(space))
+        if mask is None:
+            return None
+        return mask.on(self.grid_of(space), self.mapping_to(space), _resampler(space))
 
     @cached_property
     def _fused(self) -> Segmentation:

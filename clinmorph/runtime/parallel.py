@@ -19,11 +19,16 @@ Result = TypeVar("Result")
 
 # No "nnan" or "ninf": bounds checks must still reject a coordinate that is not finite.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": _FAST_MATH,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
 
 
-def kernel(function: Callable[..., Any], **options: bool) -> Any:
-    jit: Any = njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True, **options)
-    compiled = jit(function)
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
+    compiled = njit(function, **_OPTIONS, **options)
     if is_jitted(compiled):  # not under NUMBA_DISABLE_JIT
         compiled._cache = KernelCache(compiled)  # type: ignore[attr-defined]
     return compiled
