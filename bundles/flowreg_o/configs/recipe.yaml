@@ -14,7 +14,7 @@ model:
     smoothness_weight: 0.025
     dice_weight: 5.0
     teacher_weight: 0.2
-    learning_rate: 0.001
+    learning_rate: 0.0007
     warmup_steps: 50
     final_rate: 0.02
     weight_decay: 0.01
@@ -22,7 +22,6 @@ model:
     muon_ratio: 15.0
     average_decay: 0.995
 data:
-  class_path: lightning_modules.data.flowreg.AxialSlices
   init_args:
     cohorts:
     - path: data:ixi
@@ -32,6 +31,8 @@ data:
       label_maps: false
       visits: false
       held_out_copies: 3
+      only: '*'
+      wmh: null
     - path: data:head-labels
       copies: 28
       slices: none
@@ -39,6 +40,8 @@ data:
       label_maps: true
       visits: false
       held_out_copies: 3
+      only: '*'
+      wmh: null
     - path: data:ljubljana
       copies: 16
       slices: none
@@ -46,10 +49,12 @@ data:
       label_maps: false
       visits: false
       held_out_copies: 1
-    slices: 12
+      only: '*'
+      wmh: null
+    slices: 16
     cache: null
     spacing_mm: 2.0
-    batch_size: 2
+    batch_size: 3
     workers: null
     held_out: 0.2
     seed: 0
@@ -125,56 +130,38 @@ data:
       prob: 0.07
     - _target_: RandPoseErrord
       keys: to_atlas
-    - _target_: ConfidenceMaskd
-      keys: image
-      affine_key: to_atlas
-      spacing_mm: '@spacing_mm'
     replay_heads: 0
     replay_share: 0.25
+  class_path: lightning_modules.data.flowreg.AxialSlices
 card:
-  summary: FlowReg-O refines an affine alignment of brain MRI to clinmorph's atlas,
-    one axial slice at a time.
-  version: 0.3.0
+  recipe: "`clinmorph train flowreg_o --weights flowreg_o`, on the output of the shipped\
+    \ FlowReg-A. It started from\nversion 0.3.1, which had 10000 steps on slices that\
+    \ the affine step had aligned. The compute below is that of\nthe last stage alone.\
+    \ It differs from the paper in these ways:\n\n- A quarter of the width, and slices\
+    \ of 80 x 96 pixels of 2 mm instead of 256 x 256, to run quickly on a CPU.\n-\
+    \ Each of the seven flows is added to the coarser one, and the hidden layers are\
+    \ trained by Muon.\n- The scan's intensities are mapped to the atlas's. The losses\
+    \ count acquired voxels about the brain.\n- Alpha is 0.45 instead of 0.2, and\
+    \ lambda 0.025 instead of 0.08, which is the authors' 0.5 in our units.\n- It\
+    \ also learns from labels. The loss adds Dice, weighted by the area that each\
+    \ pixel covers on the scan,\n  and the distance in plane from a teacher's field.\
+    \ The bundle holds a moving average of the weights.\n  `configs/flowreg_o_paper.yaml`\
+    \ has the published size and losses.\n- In use, flows are smoothed by confidence\
+    \ (sigma 1 mm in plane, 1.5 mm across), and more where they would fold.\n"
   data:
   - ixi
   - head-labels
   - stroke-shapes
   - ljubljana
-  data_notes: 'Sick heads are synthesised from IXI''s training split, with its model-made
-    labels, and from whole-head label maps: seven contrasts on thick slices, with
-    tumours, infarcts, cavities, white-matter disease, atrophy and enlarged ventricles.
-    The Ljubljana scans, less one patient''s, are real and have no labels. The default
-    method''s result on each stands in for them. No scan of the scored data sets was
-    used.'
-  recipe: |
-    These weights differ from the paper in these ways:
-
-    - A quarter of the width, and slices of 80 x 96 pixels of 2 mm instead of 256 x 256, to train on a CPU.
-    - Each of the seven flows is added to the coarser one, and the hidden layers are trained by Muon.
-    - The scan's intensities are mapped to the atlas's. The losses count acquired voxels about the brain.
-    - Alpha is 0.45 instead of 0.2, and lambda 0.025 instead of 0.08, which is the authors' 0.5 in our units.
-    - They also learn from labels. The loss adds Dice, weighted by the area that each pixel covers on the scan, and the distance in plane from a
-      teacher's field. The bundle holds a moving average of the weights.
-      `configs/flowreg_o_paper.yaml` has the published size and losses.
-    - Their training slices were aligned by the affine step with random errors, not by FlowReg-A.
-      `clinmorph train flowreg_o` trains on FlowReg-A's output, so it gives other weights than these.
-    - In use, flows are smoothed by confidence (sigma 1.5 mm in plane, 2.5 mm across), and more where they would fold.
-  limits: '- Nothing moves between axial slices, so errors of FlowReg-A in that direction
-    remain.
-
-    - It helps cortex and white matter more than small, deep structures, which it
-    can make worse.
-
-    - One table maps intensities, so a strong bias field, or a lesion as dark as fluid,
-    misleads it.
-
-    - It knows one atlas and adult heads. Every tumour and infarct that it saw was
-    painted.
-
-    '
+  data_notes: 'It started from other weights. Of those, their card says: Sick heads
+    are synthesised from IXI''s training split, with its model-made labels, and from
+    whole-head label maps: seven contrasts on thick slices, with tumours, infarcts,
+    cavities, white-matter disease, atrophy and enlarged ventricles. The Ljubljana
+    scans, less one patient''s, are real and have no labels. The default method''s
+    result on each stands in for them. No scan of the scored data sets was used.'
 trainer:
-  max_steps: 10000
+  max_steps: 4500
   precision: bf16-mixed
-  val_check_interval: 1000
+  val_check_interval: 2250
   gradient_clip_val: 1.0
   accumulate_grad_batches: 1
