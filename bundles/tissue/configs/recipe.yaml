@@ -12,7 +12,7 @@ model:
         - 96
         whole_scan: true
         segmenter: true
-    learning_rate: 0.0006
+    learning_rate: 0.0014
     warmup_steps: 100
     weight_decay: 0.02
     muon_ratio: 7.0
@@ -28,7 +28,7 @@ data:
     crops: 4
     cohorts:
     - path: data:ixi
-      copies: 4
+      copies: 5
       slices: none
       synthesise: true
       label_maps: false
@@ -37,7 +37,7 @@ data:
       only: '*'
       wmh: null
     - path: data:head-labels
-      copies: 14
+      copies: 18
       slices: none
       synthesise: false
       label_maps: true
@@ -56,7 +56,7 @@ data:
       wmh: null
     cache: null
     spacing_mm: 2.0
-    batch_size: 3
+    batch_size: 5
     workers: null
     held_out: 0.2
     seed: 0
@@ -75,7 +75,7 @@ data:
       narrowed: 0.2
     - _target_: RandHydrocephalusd
       keys: image
-      prob: 0.15
+      prob: 0.2
     - _target_: RandTumourd
       keys: image
       prob: 0.3
@@ -129,7 +129,7 @@ data:
     - _target_: RandPoseErrord
       keys: to_atlas
       rotation_degrees: 3.0
-      scaling: 0.04
+      scaling: 0.055
       shift_mm: 3.0
     - _target_: RandPoseErrord
       keys: to_atlas
@@ -152,35 +152,25 @@ card:
     and ventricles of up to 300 ml. The Ljubljana scans, less one patient''s, are
     real and have no labels. They teach it that the sequences of one visit agree,
     and T2 says where the inside of the skull ends. No scan of the scored data sets
-    was used. It started from other weights. Of those, their card says: Sick heads
-    are synthesised from IXI''s training split, with its model-made labels, and from
-    whole-head label maps: seven contrasts on thick slices, with tumours, infarcts,
-    cavities, white-matter disease, atrophy in an unchanged skull, and ventricles
-    of up to 300 ml. The Ljubljana scans, less one patient''s, are real and have no
-    labels. They teach it that the sequences of one visit agree, and T2 says where
-    the inside of the skull ends. No scan of the scored data sets was used. It started
-    from other weights. Of those, their card says: Sick heads are synthesised from
-    IXI''s training split, with its model-made labels, and from whole-head label maps:
-    seven contrasts on thick slices, with tumours, infarcts, cavities, white-matter
-    disease, atrophy in an unchanged skull, and ventricles of up to 300 ml. The Ljubljana
-    scans, less one patient''s, are real and have no labels. They teach it that the
-    sequences of one visit agree, and T2 says where the inside of the skull ends.
-    No scan of the scored data sets was used.'
+    was used. It started from other weights.'
   summary: 'A 2D U-Net that segments the acquired slices of a brain MRI scan at 1
     mm: 15 tissues, the fluid about the brain, and tumours and infarcts. clinmorph''s
     default registration matches the tissues to the atlas''s.'
-  version: 0.4.0
-  recipe: '`clinmorph train tissue`, from random weights. The shipped network of the
-    time placed the real brains for shrinking. Beside each slice and its two neighbours,
-    the network gets the aligned atlas''s probabilities, the mirrored hemisphere,
-    and the intensity of the atlas''s tissues in the whole scan. It is trained with
-    Muon, and the bundle holds a moving average of its weights.'
+  version: 0.5.0
+  recipe: '`clinmorph train tissue`, in stages that each took the last one''s `--weights`.
+    Version 0.3.0 had 57000 steps at 1.5 mm on the same sources, and 9000 followed
+    at 1 mm, in 2.2 hours of processor time. The compute below is that of the last
+    stage alone. Beside each slice and its two neighbours, the network gets the aligned
+    atlas''s probabilities, the mirrored hemisphere, and the intensity of the atlas''s
+    tissues in the whole scan. It is trained with Muon, and the bundle holds a moving
+    average of its weights.'
   limits: Every tumour and infarct that it saw was painted, and so was every contrast
     but T1, FLAIR and T2. It has seen no child, haematoma, shunt or metal. It needs
     a good affine start. On FLAIR, fluid is as dark as bone, so the inside of the
     skull is partly inferred. A skull-stripped scan does not show it at all.
 trainer:
-  max_steps: 2800
-  val_check_interval: 2800
+  max_steps: 30000
+  precision: bf16-mixed
+  val_check_interval: 4000
   gradient_clip_val: 2.0
   accumulate_grad_batches: 1
