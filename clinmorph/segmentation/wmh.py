@@ -63,7 +63,7 @@ def find_hyperintensities(
     sizes = np.bincount(lesions)
     # What lies largely in a tumour or an infarct belongs to that, with its rim. But those are one-sided, and
     # the tissue network can take heavy disease of both sides for one.
-    in_other = sample_points(smooth(found.lesions, found.grid, 2.0), found.grid, points_mm) > 0.25
+    in_other = sample_points(smooth(found.lesions, found.grid, 2.0), found.grid, points_mm) > 0.5
     has_twin = sample_points(inside, flair.grid, mirror(Mapping.from_affine(mapping.affine))(points_mm)) > 0.5
     other, twins = (np.bincount(lesions, one) for one in (in_other, has_twin))
     is_kept = (other <= _MOST_IN_OTHER_LESION * sizes) | (twins >= _LEAST_TWINNED * sizes)

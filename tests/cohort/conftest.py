@@ -26,7 +26,7 @@ def registered(study, monkeypatch):
 
     def align(visit, plan):
         names.append(visit.inputs["scan"].path.stem)
-        return known_alignment(visit, plan)
+        return visit, known_alignment(visit, plan)
 
     monkeypatch.setattr(pipeline, "align", align)
     monkeypatch.setattr(saving, "write_report", lambda _, path, *naming: path.write_text("report"))
