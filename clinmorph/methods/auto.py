@@ -24,9 +24,9 @@ _LAST_LEVEL_ON_THIN_T1 = _Level(
 # Finer scans show more than the network's slices do, and the shipped atlas has detail to match. Longer steps
 # would shake knots that are so close.
 _LAST_LEVELS_ON_FINE_T1 = (
-    _Level(5, voxel_mm=2.2, steps=40, step_mm=0.6, smoothness=0.05, window_mm=7, intensity=2.0, tissue=0.1),
-    Level(3.5, voxel_mm=1.4, steps=16, step_mm=0.4, smoothness=0.07, window_mm=4, intensity=2.0),
-    Level(2.5, voxel_mm=1.25, steps=20, step_mm=0.25, smoothness=0.05, window_mm=4, intensity=2.0),
+    _Level(5, voxel_mm=2.2, steps=30, step_mm=0.6, smoothness=0.05, window_mm=7, intensity=2.0, tissue=0.1),
+    Level(3.5, voxel_mm=1.4, steps=10, step_mm=0.5, smoothness=0.07, window_mm=4, intensity=2.0),
+    Level(2.5, voxel_mm=1.25, steps=8, step_mm=0.3, smoothness=0.05, window_mm=4, intensity=2.0),
 )
 _THIN_MM, _FINE_MM = 2.5, 1.5
 # The ventricles vary most in size, and would otherwise yield to the smoothness of all about them. Cortical
