@@ -13,7 +13,8 @@ from lightning_modules.run.configs import find_config, read_config
 
 # Each replaces the setting of that name, where a recipe's data, module or network has one.
 _SMALL = {
-    "spacing_mm": 8.0,
+    # Any coarser leaves maps of 2x2x2, whose bfloat16 gradients PyTorch takes from unset memory on a CPU.
+    "spacing_mm": 4.0,
     "shape": [44, 52, 44],
     "voxel_mm": [4.0, 4.0, 4.0],
     "side": None,
