@@ -138,10 +138,10 @@ def timing(options: argparse.Namespace) -> Rows:
         f"{median['space'] - median['plain']:.2f} s, to {median['plain']:.2f} s",
     )
     space, times = options.spaces[0], []
+    box = peer.cropped(_template(options, space))
     for case in _cases(options.data / "oasis/cohort.csv")[:_TIMED_BRAINS]:
         with tempfile.TemporaryDirectory() as out:
             ours_s = run_register([case["image"], "-o", out, "--space", space], options.threads)[0]
-        box = peer.cropped(_template(options, space))
         times.append((ours_s, peer.run_greedy(case["image"], box, options.threads)[1]))
     yield (
         f"{len(times)} `oasis` brains to {space}: our whole process, and Greedy's search alone",

@@ -10,13 +10,12 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from benchmarks.harness.runners import run_process
+from benchmarks.harness.runners import run_peer_in
 from clinmorph.atlas.structures import BRAIN_STRUCTURES, number_structures
 from clinmorph.geometry import Grid, Mapping, Scan, resample_labels
 from clinmorph.geometry.sampling import spread_sample
 from clinmorph.io import read_labels, read_scan, write_image
 from clinmorph.io.atomic import whole_file
-from clinmorph.io.transforms import read_field
 
 # Greedy's own smoothing and a small window: the main benchmark's settings are tuned for thick slices.
 _GREEDY_SETTING = "deformable=-m NCC 2x2x2 -n 100x50x10"
@@ -51,9 +50,7 @@ def run_greedy(image: Path, template: Scan, threads: int) -> tuple[Mapping, floa
     with tempfile.TemporaryDirectory() as scratch:
         for name, scan in (("fixed", template), ("moving", read_scan(image))):
             write_image(Path(scratch, f"{name}.nii"), scan.data, scan.grid)
-        peer = [sys.executable, "-m", "benchmarks.peers", "greedy"]
-        run_process([*peer, scratch, str(threads), _GREEDY_SETTING], threads)
-        return read_field(Path(scratch, "field.nii")), float(Path(scratch, "seconds.txt").read_text())
+        return run_peer_in(Path(scratch), "greedy", [_GREEDY_SETTING], threads, sys.executable)[:2]
 
 
 def by_greedy(image: Path, labels: Path, template: Scan, cache: Path, threads: int) -> Normalised:

@@ -101,10 +101,17 @@ def run_peer(method: str, case: BenchmarkCase, atlas: Atlas, threads: int, pytho
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         write_peer_inputs(folder, scan, atlas, case.stripped)
-        command = [python, "-m", "benchmarks.peers", name, scratch, str(threads), *settings]
-        _, peak_bytes = run_process(command, threads)
-        mapping, seconds = read_field(folder / "field.nii"), float((folder / "seconds.txt").read_text())
+        mapping, seconds, peak_bytes = run_peer_in(folder, name, settings, threads, python)
     return Outcome(atlas.labels_on(scan.grid, mapping), mapping, seconds, peak_bytes)
+
+
+def run_peer_in(
+    folder: Path, name: str, settings: Sequence[str], threads: int, python: str
+) -> tuple[Mapping, float, int]:
+    """On the images in `folder`: the mapping from fixed to moving, the search's seconds, and peak bytes."""
+    command = [python, "-m", "benchmarks.peers", name, str(folder), str(threads), *settings]
+    _, peak_bytes = run_process(command, threads)
+    return read_field(folder / "field.nii"), float((folder / "seconds.txt").read_text()), peak_bytes
 
 
 def write_peer_inputs(folder: Path, scan: Scan, atlas: Atlas, stripped: bool) -> None:
