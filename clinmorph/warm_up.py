@@ -49,7 +49,7 @@ KERNELS = (
     ("geometry.channels._sample", f"{_D2}, {_B4}, {_D2}, f4, {_F2}, i8"),
     ("geometry.kernels.determinants", f"{_RANGE}, {_F4}, {_F3}"),
     ("geometry.kernels.sample_slice_confidence", f"{_D2}, UniTuple(i8, 3), {_D2}, i8, f8, {_F1}"),
-    ("geometry.kernels.sample_labels", f"{_D2}, {_B3}, {_B4}, {_B1}, {_D2}, {_B1}"),
+    ("geometry.votes.sample_labels", f"{_D2}, {_B3}, {_B4}, {_B1}, {_D2}, {_B1}"),
     ("geometry.kernels.sample_linear", f"{_D2}, {_B4}, {_D2}, {_F2}"),
     ("geometry.kernels.sample_linear", f"{_D2}, {_F4}, {_D2}, {_F2}"),
     ("geometry.kernels.invert_field", f"{_RANGE}, {_F4}, {_D2}, {_D2}, f8, {_F4}"),

@@ -13,8 +13,8 @@ from clinmorph.atlas import load_atlas
 from clinmorph.errors import InputError, RegistrationError
 from clinmorph.geometry import Grid, Mapping
 from clinmorph.geometry.grid import homogeneous
+from clinmorph.geometry.levels import as_levels
 from clinmorph.methods.flowreg import solve as flowreg
-from clinmorph.methods.flowreg.inputs import as_levels
 from clinmorph.methods.sparsevm.inputs import atlas_input, network_grid
 from clinmorph.zoo import Model
 from data_prep.base import Changes, Item, Regridding

@@ -13,7 +13,7 @@ def grid_of(volume: MetaTensor) -> Grid:
             f"A MetaTensor of shape (1, X, Y, Z) is needed, not a {type(volume).__name__} of "
             f"{tuple(np.shape(volume))}. Load it with `LoadImaged(ensure_channel_first=True)`."
         )
-    return Grid(tuple(volume.shape[1:]), volume.affine.cpu().numpy())
+    return Grid(tuple(volume.shape[1:]), volume.meta["affine"].cpu().numpy())
 
 
 def as_array(volume: MetaTensor) -> np.ndarray:
@@ -40,11 +40,9 @@ def as_volume(data: np.ndarray, grid: Grid, like: MetaTensor | None = None) -> M
     It takes the file name and the history of `like`, which `SaveImaged` and `Invertd` need.
     """
     channels = np.ascontiguousarray(data)[None] if data.ndim == grid.ndim else data
-    volume = MetaTensor(torch.from_numpy(channels))
-    if like is not None:
-        volume.meta, volume.applied_operations = dict(like.meta), list(like.applied_operations)
-    volume.affine = torch.tensor(grid.affine)
-    return volume
+    meta, history = ({}, []) if like is None else (like.meta, like.applied_operations)
+    meta = {**meta, "affine": torch.tensor(grid.affine)}
+    return MetaTensor(channels, meta=meta, applied_operations=list(history), spatial_ndim=grid.ndim)
 
 
 def as_field(mapping: Mapping, grid: Grid) -> MetaTensor:

@@ -13,6 +13,7 @@ from data_prep.training import pool
 from data_prep.training.chain import Chain, Step
 from data_prep.training.cohort import Cohort, split_cohort
 from data_prep.training.default_chains import step
+from data_prep.training.items import scan_item
 from data_prep.volumes import as_labels, as_scan
 from lightning_modules.run.configs import CONFIGS, read_config
 
@@ -45,7 +46,7 @@ def held_out_heads(
         for copy in range(len(range(place, count, len(cases)))):
             path = folder / f"{name}-{copy}.safetensors"
             if not path.is_file():
-                head = head or chain.before_chance(pool.scan_item(case, FINE_MM, folder))
+                head = head or chain.before_chance(scan_item(case, FINE_MM, folder))
                 item = chain.after_chance(head, np.random.default_rng(zlib.crc32(path.name.encode())))
                 pool.write_sample(path, pool.as_arrays(item))
             yield pool.read_sample(path)

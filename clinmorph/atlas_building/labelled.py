@@ -17,7 +17,7 @@ from clinmorph.atlas_building.averaging import MeanImage, centring, flattened
 from clinmorph.atlas_building.names import label_names
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping, Scan, resample
-from clinmorph.geometry.kernels import add_label_votes
+from clinmorph.geometry.votes import add_label_votes
 from clinmorph.io.cohorts import Case
 from clinmorph.runtime.progress import Progress, no_progress
 from clinmorph.solvers.affine.search import align_affine

@@ -67,11 +67,6 @@ def _lerp(low: float, high: float, weight: float) -> float:
 
 
 @inline_kernel
-def _corner_weight(corner: int, wx: float, wy: float, wz: float) -> float:
-    return (wx if corner & 4 else 1 - wx) * (wy if corner & 2 else 1 - wy) * (wz if corner & 1 else 1 - wz)
-
-
-@inline_kernel
 def _cell(shape: tuple, x: float, y: float, z: float) -> tuple:
     """About a position in an (X, Y, Z, C) array: the first corner's offset, three steps and three weights."""
     nx, ny, nz, channels = shape
@@ -266,79 +261,6 @@ def sample_linear(points: np.ndarray, volume: np.ndarray, to_voxel: np.ndarray, 
             for n in range(len(batch)):
                 if offsets[4, n]:
                     found[n, channel] = _value_in(flat, _found_cell(offsets, weights, n), channel)
-
-
-@kernel
-def sample_labels(
-    points: np.ndarray,
-    labels: np.ndarray,
-    probabilities: np.ndarray,
-    classes: np.ndarray,
-    to_voxel: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """The label with the largest trilinear weight among the eight neighbours. Ids are never blended.
-
-    If `classes` is not empty, it gives each id's channel of `probabilities`, and the likeliest class
-    among the neighbours wins first.
-    """
-    flat, ids, channels = labels.reshape(-1), np.empty(8, labels.dtype), probabilities.shape[3]
-    chances, shares = probabilities.reshape(-1), np.empty(8, np.float32)
-    offsets, weights = np.empty((5, _BATCH), np.int64), np.empty((3, _BATCH), np.float32)
-    for first in range(0, len(points), _BATCH):
-        batch, found = points[first : first + _BATCH], out[first : first + _BATCH]
-        _find_cells(batch, to_voxel, (*labels.shape, 1), offsets, weights)
-        for n in range(len(batch)):
-            if not offsets[4, n]:
-                continue
-            at, step_x, step_y, step_z, wx, wy, wz = _found_cell(offsets, weights, n)
-            is_mixed = False
-            for c in range(8):
-                ids[c] = flat[np.uint64(at + (c >> 2) * step_x + (c >> 1 & 1) * step_y + (c & 1) * step_z)]
-                is_mixed |= ids[c] != ids[0]
-            found[n] = ids[0]
-            if not is_mixed:
-                continue
-            for c in range(8):
-                shares[c] = _corner_weight(c, wx, wy, wz)
-            if not len(classes):  # nearly always, the nearest voxel's id has the majority
-                found[n] = ids[4 * (wx > 0.5) + 2 * (wy > 0.5) + (wz > 0.5)]
-                if _votes(ids, shares, found[n]) > 0.5:
-                    continue
-            most, cell = (
-                0.0,
-                (at * channels, step_x * channels, step_y * channels, step_z * channels, wx, wy, wz),
-            )
-            for c in range(8):
-                if c == 0 or ids[c] != ids[c - 1]:
-                    votes = (
-                        100.0 * _value_in(chances, cell, np.int64(classes[ids[c]])) if len(classes) else 0.0
-                    )
-                    votes += _votes(ids, shares, ids[c])
-                    if votes > most:
-                        most, found[n] = votes, ids[c]
-
-
-@inline_kernel
-def _votes(ids: np.ndarray, shares: np.ndarray, label: int) -> np.float32:
-    total = np.float32(0)
-    for c in range(8):
-        total += shares[c] * np.float32(ids[c] == label)
-    return total
-
-
-@kernel
-def add_label_votes(points: np.ndarray, columns: np.ndarray, to_voxel: np.ndarray, votes: np.ndarray) -> None:
-    """Add each neighbour's trilinear weight to the column of (N, labels) `votes` that it names."""
-    for n in range(len(points)):
-        x, y, z = apply_matrix(to_voxel, points[n, 0], points[n, 1], points[n, 2])
-        if _is_inside(columns.shape, x, y, z):
-            i0, i1, wx = bracket(x, columns.shape[0])
-            j0, j1, wy = bracket(y, columns.shape[1])
-            k0, k1, wz = bracket(z, columns.shape[2])
-            for c in range(8):
-                column = columns[i1 if c & 4 else i0, j1 if c & 2 else j0, k1 if c & 1 else k0]
-                votes[n, column] += _corner_weight(c, wx, wy, wz)
 
 
 @kernel

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from clinmorph.geometry import kernels
+from clinmorph.geometry import kernels, votes
 from clinmorph.geometry.grid import Grid
 from clinmorph.geometry.mapping import Mapping
 
@@ -55,7 +55,7 @@ def resample_likeliest_labels(
     )
     out = np.zeros(int(np.prod(target.shape)), dtype)
     (mapping or Mapping.identity(source.ndim)).visit(
-        target, lambda points, rows: kernels.sample_labels(points, *arguments, out[rows])
+        target, lambda points, rows: votes.sample_labels(points, *arguments, out[rows])
     )
     return out.reshape(target.shape).astype(labels.dtype, copy=False)
 

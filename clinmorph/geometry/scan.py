@@ -62,7 +62,7 @@ class Scan:
                 raise ValueError(f"Scan {name} of shape {array.shape} do not fit grid {self.grid.shape}.")
             object.__setattr__(self, name, np.require(array, np.float32, ["C", "W"]))
         spacing_mm = self.grid.spacing_mm
-        is_sliced = self.grid.ndim == 3 and spacing_mm.max() > _ANISOTROPY_OF_SLICES * np.median(spacing_mm)
+        is_sliced = self.grid.ndim == 3 and spacing_mm.max() > _ANISOTROPY_OF_SLICES * sorted(spacing_mm)[1]
         if self.slice_axis is None and is_sliced:
             object.__setattr__(self, "slice_axis", int(spacing_mm.argmax()))
 

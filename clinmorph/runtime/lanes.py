@@ -98,6 +98,19 @@ def load_bytes(_: Any, array: Any, offset: Any) -> Any:
 
 
 @_intrinsic
+def are_equal(_: Any, array: Any, offset: Any, other: Any) -> Any:
+    """1 where two runs of an integer array agree, and else 0."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        kind = ir.VectorType(context.get_data_type(array.dtype), WIDTH).as_pointer()
+        runs = [builder.load(builder.bitcast(builder.gep(data, [at]), kind), align=1) for at in values[1:]]
+        return builder.uitofp(builder.icmp_unsigned("==", *runs), _VECTOR)
+
+    return _LANES(array, types.intp, types.intp), build
+
+
+@_intrinsic
 def load_tile(_: Any, array: Any, offset: Any, stride: Any) -> Any:
     """Four runs of four values, `stride` apart."""
 

@@ -36,6 +36,7 @@ class Chain:
         ]
         is_random = [isinstance(transform, Randomizable) for transform in self.transforms]
         self._first_random = [*is_random, True].index(True)
+        self._state = np.random.RandomState()  # seeding one is far quicker than making one
 
     def before_chance(self, item: Item) -> Changes:
         """The steps before the first random one, which all the copies of a scan share."""
@@ -60,7 +61,8 @@ class Chain:
             if isinstance(transform, Randomizable):
                 if rng is None:
                     continue
-                transform.set_random_state(int(rng.integers(2**31)))
+                self._state.seed(int(rng.integers(2**31)))
+                transform.set_random_state(state=self._state)
             try:
                 item = transform(item)
             except InputError:

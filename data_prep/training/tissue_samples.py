@@ -28,7 +28,9 @@ from clinmorph.zoo import Model
 from data_prep.base import Changes, Item
 from data_prep.synthesis.anatomy import TEMPORAL_HORN_IDS
 from data_prep.synthesis.cranium import real_shrinking
-from data_prep.training.pool import UNKNOWN, Sample, cached_affine
+from data_prep.training.classes import UNKNOWN
+from data_prep.training.items import cached_affine
+from data_prep.training.pool import Sample
 from data_prep.training.teacher import with_ventricles
 from data_prep.volumes import as_labels, as_scan, as_volume, grid_of
 

@@ -18,7 +18,8 @@ from clinmorph.segmentation.slice_stack import neighbours
 from clinmorph.visit import Visit
 from data_prep.synthesis.noise import smooth_noise, unit, white_noise
 from data_prep.synthesis.small_vessels import BORDER, Disease, small_vessel_gain
-from data_prep.training.pool import UNKNOWN, Sample
+from data_prep.training.classes import UNKNOWN
+from data_prep.training.pool import Sample
 
 _STEPS = np.array([100, 100, 255, 255, 255, 255, 255], np.float32)  # of each stored channel, to a unit
 _THIN_MM = 3.6  # such slices are also averaged into thicker ones

@@ -11,9 +11,9 @@ from clinmorph.atlas.model import NETWORK_GRID
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.grid import homogeneous, transform_points
+from clinmorph.geometry.levels import INTENSITIES, as_levels, looked_up
 from clinmorph.methods.flowreg.inputs import (
     FixedImage,
-    as_levels,
     atlas_like,
     contrast_table,
     fixed_image,
@@ -27,11 +27,11 @@ from data_prep.base import Item
 from data_prep.slices import weighted_scan
 from data_prep.synthesis.slabs import SHARES
 from data_prep.training import default_chains
+from data_prep.training.classes import classes_on
 from data_prep.training.cohort import Cohort
-from data_prep.training.pool import Sample, classes_on
+from data_prep.training.pool import Sample
 from data_prep.volumes import as_array, as_mapping, grid_of
 from lightning_modules.data import CohortDataModule
-from lightning_modules.data.volumes import LEVELS
 
 __all__ = ["AxialSlices", "RigidVolumes"]
 
@@ -106,9 +106,9 @@ class RigidVolumes(CohortDataModule):
         }
         mirror = np.diag([flip, 1, 1, 1])
         return {
-            "image": (LEVELS**gamma).take(volumes["image"]),
-            "comparable": LEVELS.take(volumes["comparable"]),
-            "confidence": LEVELS.take(volumes["confidence"]),
+            "image": looked_up(INTENSITIES**gamma, volumes["image"]),
+            "comparable": looked_up(INTENSITIES, volumes["comparable"]),
+            "confidence": looked_up(INTENSITIES, volumes["confidence"]),
             "classes": volumes["classes"].copy(),
             "pose": np.array(poses, np.float32),
             "target": (mirror @ sample["target"] @ mirror).astype(np.float32),

@@ -19,6 +19,7 @@ from data_prep.synthesis.heads import FINE_MM, is_t1
 from data_prep.training import default_chains, pool
 from data_prep.training.chain import Chain, Step
 from data_prep.training.cohort import Cohort, split_cohort
+from data_prep.training.items import label_map_item, scan_item
 from data_prep.training.pool import Sample, fingerprint
 from data_prep.training.sources import is_public, require_fetched
 from data_prep.volumes import as_array, as_labels
@@ -232,9 +233,9 @@ class CohortDataModule(LightningDataModule):
     ) -> Iterator[Changes]:
         synthesised = cohort.synthesises(case)
         if cohort.label_maps:
-            item = pool.label_map_item(case, self.cache_folder)
+            item = label_map_item(case, self.cache_folder)
         else:
-            item = pool.scan_item(case, FINE_MM if synthesised else self.spacing_mm, self.cache_folder)
+            item = scan_item(case, FINE_MM if synthesised else self.spacing_mm, self.cache_folder)
         # Only a T1 scan can be painted. Any other keeps its contrast.
         synthesised = synthesised and is_t1(as_array(item["image"])[0], as_labels(item["labels"]))
         steps = self._slow_steps(case, cohort, training, synthesised)

@@ -6,13 +6,12 @@ import numpy as np
 
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping
-from clinmorph.methods.flowreg.inputs import as_levels
+from clinmorph.geometry.levels import INTENSITIES, as_levels, looked_up
 from clinmorph.methods.sparsevm.inputs import network_grid
 from data_prep.base import Item
-from data_prep.training.pool import Sample, classes_on
+from data_prep.training.classes import classes_on
+from data_prep.training.pool import Sample
 from data_prep.volumes import as_array, as_mapping, grid_of
-
-LEVELS = np.linspace(0, 1, 256, dtype=np.float32)
 
 
 def volume_sample(item: Item, spacing_mm: float, teacher_grid: Grid, link: Mapping | None = None) -> Sample:
@@ -41,17 +40,18 @@ def volume_sample(item: Item, spacing_mm: float, teacher_grid: Grid, link: Mappi
 
 
 def volume_example(sample: Sample, rng: np.random.Generator | None, teacher_grid: Grid) -> dict[str, Any]:
-    levels = LEVELS
+    intensities = INTENSITIES
     if rng is not None:
         if rng.random() < 0.5 and may_mirror(sample):
             sample = {name: sample[name][::-1].copy() for name in sample.keys() - {"teacher_mm", "taught"}}
-        levels = levels ** np.float32(np.exp(rng.uniform(-0.25, 0.25)))
+        intensities = intensities ** np.float32(np.exp(rng.uniform(-0.25, 0.25)))
+    has_teacher = "teacher_mm" in sample
     return {
-        "image": levels.take(sample["image"])[None],
+        "image": looked_up(intensities, sample["image"])[None],
         "confidence": sample["confidence"][None] * np.float32(1 / 255),
         "classes": sample["classes"][None],
-        "teacher_mm": sample.get("teacher_mm", np.zeros((3, *teacher_grid.shape), np.float32)),
-        "has_teacher": "teacher_mm" in sample,
+        "teacher_mm": sample["teacher_mm"] if has_teacher else np.zeros((3, *teacher_grid.shape), np.float32),
+        "has_teacher": has_teacher,
         # For a module's own random choices, which then do not depend on the number of devices.
         "seed": 0 if rng is None else int(rng.integers(2**31)),
     }

@@ -15,7 +15,7 @@ from clinmorph.losses.flowreg import correlation_loss, dice_on_scan, flow_terms,
 from clinmorph.methods.flowreg.inputs import FixedImage, atlas_like, fixed_image
 from clinmorph.methods.flowreg.solve import least_area_ratios, slice_flows
 from clinmorph.networks.flowreg import FlowRegA, FlowRegO, warp_slices
-from data_prep.training.pool import CLASS_OF_TISSUE, CLASSES, UNKNOWN
+from data_prep.training.classes import CLASS_OF_TISSUE, CLASSES, UNKNOWN
 from lightning_modules.base import Batch, BundleModule, Measures
 from lightning_modules.data.flowreg import AxialSlices, RigidVolumes, slice_stack
 from lightning_modules.models.pictures import three_views

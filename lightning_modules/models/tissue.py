@@ -10,7 +10,7 @@ from torch.nn import functional
 from clinmorph.atlas.labels import TISSUES
 from clinmorph.errors import InputError
 from clinmorph.networks.tissue import SLICE_CHANNELS, TissueNet
-from data_prep.training.pool import UNKNOWN
+from data_prep.training.classes import UNKNOWN
 from data_prep.training.tissue_samples import FLUID
 from lightning_modules.base import Batch, BundleModule, Measures
 from lightning_modules.data.tissue import SliceDataModule

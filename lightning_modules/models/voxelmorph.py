@@ -16,7 +16,7 @@ from clinmorph.methods.sparsevm.inputs import atlas_input, network_grid
 from clinmorph.networks.voxelmorph import VoxelMorph
 from clinmorph.networks.warp import jacobian_determinant, resize, sample, warp
 from clinmorph.zoo.catalogue import OWN_ATLAS
-from data_prep.training.pool import CLASS_OF_TISSUE, CLASSES, UNKNOWN, VENTRICLES
+from data_prep.training.classes import CLASS_OF_TISSUE, CLASSES, UNKNOWN, VENTRICLES
 from lightning_modules.base import Batch, BundleModule, Measures
 from lightning_modules.models.pictures import three_views
 from lightning_modules.models.teaching import DEEP_IMPORTANCE, about, soft_lengths_mm

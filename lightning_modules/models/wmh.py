@@ -10,7 +10,7 @@ from torch.nn import functional
 from clinmorph.errors import InputError
 from clinmorph.networks.wmh import WmhNet
 from clinmorph.segmentation.flair_slices import PIXEL_MM
-from data_prep.training.pool import UNKNOWN
+from data_prep.training.classes import UNKNOWN
 from lightning_modules.base import Batch, BundleModule, Measures
 from lightning_modules.data.wmh import WmhDataModule
 from lightning_modules.models.pictures import overlay

@@ -91,6 +91,19 @@ def test_large_label_ids_are_neither_blended_nor_rounded(oblique_grid, rng):
     np.testing.assert_array_equal(resample_labels(labels, oblique_grid, oblique_grid), labels)
 
 
+@given(seeds, dimensions, st.sampled_from([np.uint8, np.int64]))
+def test_each_voxel_takes_the_label_whose_mask_interpolates_highest(seed, ndim, dtype):
+    rng = np.random.default_rng(seed)
+    grid = random_grid(rng, ndim)
+    target = Grid.centred([23] * ndim, grid.spacing_mm.min(), grid.centre_mm)
+    labels = ndimage.median_filter(rng.integers(1, 6, grid.shape), rng.integers(1, 4)).astype(dtype)
+    places = np.moveaxis(grid.to_voxel(target.points_mm()), -1, 0)
+    shares = [ndimage.map_coordinates(1.0 * (labels == n), places, order=1, mode="nearest") for n in range(6)]
+    found, is_inside = resample_labels(labels, grid, target), grid.contains(target.points_mm())
+    assert (np.choose(found, shares) > np.max(shares, axis=0) - 1e-5)[is_inside].all()
+    assert not found[~is_inside].any()
+
+
 def test_confidence_is_one_on_slices_and_zero_between():
     scan = Scan(np.ones((4, 4, 3)), Grid((4, 4, 3), np.diag([1, 1, 7, 1])))
     confidence = scan.confidence(Grid((4, 4, 22), np.eye(4)))

@@ -14,6 +14,7 @@ from clinmorph.atlas.demo_scan import make_demo_scan
 from clinmorph.atlas.labels import VENTRICLE_IDS
 from clinmorph.evaluation.overlap import dice
 from clinmorph.geometry import Grid, Mapping, Scan, resample, resample_labels
+from clinmorph.geometry.levels import as_levels
 from clinmorph.io import write_image
 from clinmorph.losses.flowreg import (
     correlation_loss,
@@ -23,12 +24,13 @@ from clinmorph.losses.flowreg import (
     photometric_loss,
     scan_areas,
 )
-from clinmorph.methods.flowreg.inputs import affine_in_world, as_levels, atlas_like, contrast_table
+from clinmorph.methods.flowreg.inputs import affine_in_world, atlas_like, contrast_table
 from clinmorph.methods.flowreg.solve import flowreg, least_area_ratios, unfolded
 from clinmorph.networks.flowreg import FlowRegA, FlowRegO, warp_slices
 from clinmorph.plan import make_plan
+from data_prep.training.classes import CLASSES
 from data_prep.training.cohort import Cohort
-from data_prep.training.pool import CLASSES, as_arrays, write_sample
+from data_prep.training.pool import as_arrays, write_sample
 from data_prep.volumes import as_field, as_volume
 from lightning_modules.data.flowreg import AxialSlices
 from lightning_modules.models.flowreg import FlowRegOModule, warp_affine

@@ -63,10 +63,6 @@ def scaled_volume(
     return np.clip(image * float(_BRIGHT_BRAIN / np.percentile(values, 95) if values.size else 0), 0, 1)
 
 
-def as_levels(image: np.ndarray) -> np.ndarray:
-    return np.rint(255 * np.clip(image, 0, 1)).astype(np.uint8)
-
-
 def contrast_table(levels: np.ndarray, atlas: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """For each of a scan's 256 levels, the atlas's intensity: `table[levels]` looks like the atlas.
 

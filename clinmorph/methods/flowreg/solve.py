@@ -8,10 +8,10 @@ from clinmorph.atlas import Target
 from clinmorph.errors import InputError, RegistrationError
 from clinmorph.geometry import Grid, Mapping, Scan
 from clinmorph.geometry.filters import smooth
+from clinmorph.geometry.levels import as_levels
 from clinmorph.methods.flowreg.inputs import (
     FixedImage,
     affine_in_world,
-    as_levels,
     atlas_like,
     fixed_image,
     padded,

@@ -16,6 +16,7 @@ from clinmorph.geometry.sampling import spread_sample
 _BRIGHT_BRAIN = 0.7
 
 
+@lru_cache(maxsize=4)
 def network_grid(spacing_mm: float) -> Grid:
     return NETWORK_GRID.with_spacing(spacing_mm)
 
@@ -33,13 +34,11 @@ def network_input(scan: Scan, to_atlas: Mapping, spacing_mm: float) -> tuple[np.
     )
     image, confidence = small.resample(network_grid(spacing_mm), to_atlas.inverse())
     # Statistics inside the atlas's brain do not depend on whether the skull is there.
-    in_brain = image[atlas_brain(spacing_mm) & (confidence > 0)]
-    bright = (
-        float(np.percentile(in_brain[spread_sample(in_brain.size, QUICK_SAMPLES)], 95))
-        if in_brain.size
-        else 0.0
-    )
-    return np.clip(image * (_BRIGHT_BRAIN / bright if bright > 0 else 0.0), 0, 1), confidence
+    in_brain = np.flatnonzero(atlas_brain(spacing_mm) & (confidence > 0))
+    values = image.take(in_brain[spread_sample(in_brain.size, QUICK_SAMPLES)])
+    bright = float(np.percentile(values, 95)) if values.size else 0.0
+    image *= _BRIGHT_BRAIN / bright if bright > 0 else 0.0
+    return np.clip(image, 0, 1, out=image), confidence
 
 
 @lru_cache(maxsize=4)
