@@ -133,7 +133,7 @@ def _load_models(
         if model.role not in names:
             cause = f"--preset {preset} leaves it out" if left_out else "it needs an atlas, and --to is none"
             raise InputError(f"The bundle {bundle} would not be used: {cause}.")
-        model.check_target(target)
+        model.atlas_for(target)  # refuses a wrong one
         if given.setdefault(model.role, model) is not model:
             raise InputError(f"The bundle {bundle} is the second {model.role} model. Give one of each kind.")
     return {name: given.get(name) or Model.load(name, device) for name in names}

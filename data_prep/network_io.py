@@ -61,9 +61,10 @@ class FieldToMappingd(OneKeyTransform):
 
 
 class _FlowRegTransform(OneKeyTransform):
-    def __init__(self, keys: KeysCollection, bundle_root: str) -> None:
+    def __init__(self, keys: KeysCollection, bundle_root: str, atlas: str | None = None) -> None:
         super().__init__(keys)
-        self.fixed, self.input_shape = flowreg.fixed_of(Model.load(Path(bundle_root)))
+        model = Model.load(Path(bundle_root))
+        self.fixed, self.input_shape = flowreg.fixed_of(model, model.atlas_for(load_atlas(atlas)))
 
 
 class VolumePaird(_FlowRegTransform, Regridding):
@@ -108,21 +109,23 @@ class FlowsToMappingd(_FlowRegTransform):
 
 
 class FlowRegStepd(OneKeyTransform):
-    """Carry the key's mapping or matrix on by FlowReg's other network, that of `bundle`."""
+    """Carry the key's mapping or matrix on by FlowReg's other network, that of `bundle`, to `atlas`."""
 
-    def __init__(self, keys: KeysCollection, bundle: str, device: str | torch.device = "cpu") -> None:
+    def __init__(
+        self, keys: KeysCollection, bundle: str, device: str | torch.device = "cpu", atlas: str | None = None
+    ) -> None:
         super().__init__(keys)
-        self.bundle, self.device = bundle, str(device)
+        self.bundle, self.device, self.atlas = bundle, str(device), load_atlas(atlas)
 
     def __call__(self, data: Item) -> Changes:
         model, start = Model.load(self.bundle, self.device), data[self.key]
         is_matrix = not isinstance(start, Mapping)
-        if model.role not in flowreg.STEPS or (is_matrix and model.role != "flowreg_a"):
+        if model.role != "flowreg_a" and (is_matrix or model.role != "flowreg_o"):
             raise InputError(
                 f"The bundle {self.bundle} holds a {model.kind} model, which cannot carry on {self.key}."
             )
         start = Mapping.from_affine(np.asarray(start)) if is_matrix else start
-        mapping = start.then(flowreg.STEPS[model.role](visit_of(data).working, start, model))
+        mapping = flowreg.carried_on([model], visit_of(data).working, self.atlas, start)
         models = data["models"] | {model.role: model}
         return {**data, self.key: mapping.affine if is_matrix else mapping, "models": models}
 

@@ -11,7 +11,6 @@ from torch import Tensor, nn
 
 from clinmorph.atlas import Atlas
 from clinmorph.errors import RegistrationError
-from clinmorph.runtime.input_warnings import warn_user
 from lightning_modules.models.averaging import MovingAverage
 from lightning_modules.models.optimiser import AdamWithMuon
 
@@ -62,7 +61,7 @@ class BundleModule(LightningModule):
         self.weight_decay, self.adam_eps, self.muon_ratio = weight_decay, adam_eps, muon_ratio
         self.average_decay = average_decay
         self._measured: dict[int, Measures] = {}
-        self._constants: list[str] = []
+        self._constants: set[str] = set()
 
     @property
     def input_shape(self) -> tuple[int, ...]:
@@ -92,11 +91,9 @@ class BundleModule(LightningModule):
         """Plain values that inference needs, for the bundle's metadata."""
         return {}
 
-    def use_atlas(self, atlas: Atlas) -> None:
-        """Train to a cohort's own atlas. A model that can do so names it in its `settings`."""
-        warn_user(
-            f"A {self.kind} network keeps the shipped atlas. Its bundle serves any --atlas through that."
-        )
+    def use_atlas(self, atlas: Atlas) -> bool:
+        """Train to this atlas, and say so. A model that only segments has no use for one."""
+        return False
 
     def check_data(self, data: Any) -> None:
         """Raise `InputError` if the DataModule does not suit this model."""
@@ -107,7 +104,7 @@ class BundleModule(LightningModule):
             if not isinstance(value, Tensor):
                 value = torch.from_numpy(np.array(value, np.float32, order="C"))
             setattr(self, name, value)
-        self._constants += values
+        self._constants.update(values)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         for name in self._constants:

@@ -17,6 +17,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from clinmorph.atlas import load_atlas
 from clinmorph.errors import RegistrationError
 from clinmorph.plan import require_link
+from clinmorph.runtime.input_warnings import warn_user
 from clinmorph.zoo import Model, find_bundle, load_network
 from clinmorph.zoo.catalogue import OWN_ATLAS, WEIGHTS
 from clinmorph.zoo.loading import set_weights
@@ -79,7 +80,7 @@ class Run(Parser):
                 "atlas": atlas_hash,
             },
             input_shape=list(self.model.input_shape),
-            settings=self.model.settings(),
+            settings=self.model.settings() | ({OWN_ATLAS: atlas_hash} if atlas_hash else {}),
         )
         self.last_step = self.config.stop_step or self.trainer.max_steps
         self.first_step = self.folder.resumed_step(self._label, self.datamodule, self.last_step)
@@ -193,10 +194,13 @@ class Run(Parser):
             return None
         atlas = load_atlas(self.config.atlas)
         require_link("Training", atlas)
-        self.model.use_atlas(atlas)
-        sha256: str | None = self.model.settings().get(OWN_ATLAS)
-        self.datamodule.link = atlas.link if sha256 else None
-        return sha256
+        if atlas.link is None:
+            return None
+        if not self.model.use_atlas(atlas):
+            warn_user(f"A {self.model.kind} network needs no --atlas: its bundle serves every one.")
+            return None
+        self.datamodule.own_atlas = atlas
+        return atlas.sha256
 
     def _load_starting_weights(self) -> tuple[str | None, dict[str, Any] | None]:
         """Their hash, if they are a bundle's, and their card."""
@@ -208,7 +212,7 @@ class Run(Parser):
             set_weights(self.model.network, network_weights(content), start)
             return None, content["clinmorph"]["recipe"].get("card", {})
         if self.config.atlas is None:  # a forgotten option must not undo its training
-            Model.load(start).check_target(load_atlas())
+            Model.load(start).atlas_for(load_atlas())
         network, metadata, sha256 = load_network(start)
         set_weights(self.model.network, network.state_dict(), start)
         return sha256, stored_card(find_bundle(start)) | {"data": metadata["clinmorph"].get("data", [])}

@@ -1,7 +1,7 @@
 """What an atlas of a hospital's own FLAIR scans costs, in ventricle Dice on its other patients.
 
-Four of golghasht's patients make the atlas and fine-tune SparseVM to it, with no masks, and the other three
-score both. Then the last four make them, and the first three score. None of this ships.
+Four of golghasht's patients make the atlas and fine-tune networks to it, with no masks, and the other three
+score them. Then the last four make them, and the first three score. None of this ships.
 """
 
 from pathlib import Path
@@ -20,6 +20,7 @@ from clinmorph.io.cohorts import Case
 from lightning_modules.finetune import DEFAULT_STEPS
 
 _SCANS_AN_ATLAS = 4
+_NETWORKS = (("SparseVM", "sparsevm", "sparsevm"), ("FlowReg", "flowreg", "flowreg_o"))
 
 
 def dice_of(case: BenchmarkCase, method: str, atlas: Path | None = None, bundle: Path | None = None) -> float:
@@ -36,18 +37,18 @@ def main(arguments: list[str] | None = None) -> None:
     rows: dict[str, list[tuple[float, float]]] = {}
     for number, order in enumerate((cases, cases[::-1]), 1):
         own, others = order[:_SCANS_AN_ATLAS], order[_SCANS_AN_ATLAS:]
-        atlas, work = (options.work / "own_atlas" / f"{name}-{number}" for name in ("atlas", "sparsevm"))
+        atlas = options.work / "own_atlas" / f"atlas-{number}"
         built, origin = build_atlas([Case(case.id, case.image) for case in own])
         save_atlas(built, atlas, origin, overwrite=True)
-        runs: list[tuple[str, str, Path | None]] = [
-            ("Default", "auto", None),
-            ("SparseVM as it ships", "sparsevm", None),
-        ]
-        if options.steps:
-            tuned = tune("sparsevm", own, False, work, options.steps, [f"--atlas={atlas}", *overrides])
-            runs.append(("SparseVM fine-tuned to the atlas", "sparsevm", tuned))
+        runs: list[tuple[str, str, Path | None]] = [("Default", "auto", None)]
+        for name, method, start in _NETWORKS:
+            runs.append((f"{name} as it ships", method, None))
+            if options.steps:
+                work = atlas.with_name(f"{start}-{number}")
+                tuned = tune(start, own, False, work, options.steps, [f"--atlas={atlas}", *overrides])
+                runs.append((f"{name} with `{start}` fine-tuned to the atlas", method, tuned))
         for case in others:
-            shipped = {method: dice_of(case, method) for method in ("auto", "sparsevm")}
+            shipped = {method: dice_of(case, method) for method in {run[1] for run in runs}}
             for name, method, bundle in runs:
                 rows.setdefault(name, []).append((shipped[method], dice_of(case, method, atlas, bundle)))
     lines = (

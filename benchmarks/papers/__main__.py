@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
@@ -18,53 +19,53 @@ from clinmorph.evaluation.statistics import compare
 from clinmorph.io import read_scan
 from clinmorph.solvers.refinement.fit import refine
 
-_PLANNED = "SparseVM-SLCC", "VoxelMorph"
-
 
 def losses(options: argparse.Namespace) -> str:
     """VoxelMorph against SparseVM with SMSE and with SLCC, at equal training, on one slice in seven."""
-    trainings, cases = _trainings(options, 1200), _cases(options, "sparse")
-    bundles = {name: trainings.with_loss(name) for name in options.losses}
-    dice = {"Affine": [dice_of(case, read_scan(case.image), start_of(case)) for case in cases]}
-    dice |= {name: [_dice(case, bundle) for case in cases] for name, bundle in bundles.items()}
-    means = markdown(["Method", "Dice"], ([name, mean_and_sd(scores)] for name, scores in dice.items()))
-    return f"{means}\n\n{planned_test(dice)}" if dice.keys() >= set(_PLANNED) else means
+    networks = {name: partial(Trainings.with_loss, name=name) for name in options.losses}
+    return _compared(options, networks, "SparseVM-SLCC", "VoxelMorph")
 
 
-def planned_test(dice: dict[str, list[float]]) -> str:
-    """The paper's one comparison, so its p needs no correction."""
-    gains = np.subtract(dice[_PLANNED[0]], dice[_PLANNED[1]])
-    test = compare(gains.tolist(), larger_is_better=True)
-    return (
-        f"{' less '.join(_PLANNED)}: {mean_and_interval(gains.tolist(), '+.3f')}, ahead on "
-        f"{np.count_nonzero(gains > 0)} of {len(gains)}, paired t-test p {test['t_test_p']:.2g}"
-    )
+def window(options: argparse.Namespace) -> str:
+    """The same for SLCC's window."""
+    windows_mm = options.values or (5, 9, 15, 21)
+    networks = {f"{mm:g} mm": partial(Trainings.with_window, window_mm=mm) for mm in windows_mm}
+    return _compared(options, networks, "15 mm", "9 mm")
+
+
+def _compared(
+    options: argparse.Namespace, networks: Mapping[str, Callable[[Trainings], str]], *planned: str
+) -> str:
+    """A column for each seed, and the paper's one comparison."""
+    cases = _cases(options, "sparse")
+    affine = [dice_of(case, read_scan(case.image), start_of(case)) for case in cases]
+    columns = []
+    for seed in options.seed:
+        bundles = {name: train(_trainings(options, 1200, seed)) for name, train in networks.items()}
+        dice = {name: [_dice(case, bundle) for case in cases] for name, bundle in bundles.items()}
+        column = {name: mean_and_sd(scores) for name, scores in ({"Affine": affine} | dice).items()}
+        if dice.keys() >= set(planned):
+            column[" less ".join(planned)] = planned_test(*(dice[name] for name in planned))
+        columns.append(column)
+    rows = ([name, *(column[name] for column in columns)] for name in columns[0])
+    return markdown(["Dice", *(f"Seed {seed}" for seed in options.seed)], rows)
+
+
+def planned_test(first: list[float], second: list[float]) -> str:
+    """It is the only test of its experiment, so its p needs no correction."""
+    gains = np.subtract(first, second).tolist()
+    p, ahead = compare(gains, larger_is_better=True)["t_test_p"], sum(gain > 0 for gain in gains)
+    return f"{mean_and_interval(gains, '+.3f')}, ahead on {ahead} of {len(gains)}, p = {p:.2g}"
 
 
 def smoothness(options: argparse.Namespace) -> str:
     """Each of those losses against lambda, after a short training, on the validation scans."""
-    weights, trainings = options.values or (1, 3, 10, 30), _trainings(options, 300)
+    weights, trainings = options.values or (1, 3, 10, 30), _trainings(options, 300, options.seed[0])
     cases, rows = _cases(options, "sparse-validation"), []
     for name in options.losses:
         bundles = [trainings.with_loss(name, weight) for weight in weights]
         rows.append([name, *(mean_and_sd([_dice(case, bundle) for case in cases]) for bundle in bundles)])
     return markdown(["Dice at lambda", *(f"{weight:g}" for weight in weights)], rows)
-
-
-def window(options: argparse.Namespace) -> str:
-    """The refinement's accuracy against SLCC's window, on one slice in seven."""
-    windows_mm, atlas = options.values or (5, 9, 15, 21, 31), load_atlas()
-    dice = []
-    for case in _cases(options, "sparse"):
-        scan, start = read_scan(case.image), start_of(case)
-        dice.append([dice_of(case, scan, refine(scan, atlas, start, mm)) for mm in windows_mm])
-    by_window = np.transpose(dice)
-    wins = np.bincount(by_window.argmax(axis=0), minlength=len(windows_mm))
-    rows = [
-        [f"{mm:g}", mean_and_sd(list(scores)), f"{won} of {len(dice)}"]
-        for mm, scores, won in zip(windows_mm, by_window, wins, strict=True)
-    ]
-    return markdown(["Window, mm", "Dice", "Best on"], rows)
 
 
 def spacing(options: argparse.Namespace) -> str:
@@ -81,7 +82,7 @@ def spacing(options: argparse.Namespace) -> str:
 
 def alpha(options: argparse.Namespace) -> str:
     """How far FlowReg-O moves the brain, and what that gains, against its Charbonnier exponent."""
-    trainings, atlas = _trainings(options, 300), load_atlas()
+    trainings, atlas = _trainings(options, 300, options.seed[0]), load_atlas()
     bundles = {f"{value:g}": trainings.with_alpha(value) for value in options.values or (0.1, 0.2, 0.45)}
     brain_mm = atlas.grid.to_world(np.argwhere(atlas.brain)[::7])
     found: dict[str, list[tuple[float, float, float]]] = {name: [] for name in ("A alone", *bundles)}
@@ -120,7 +121,7 @@ def main(arguments: list[str] | None = None) -> None:
     add("experiment", choices=EXPERIMENTS)
     add("--values", type=float, nargs="+", help="the lambdas, windows, spacings or alphas to sweep")
     add("--steps", type=int, help="train each network for so many steps")
-    add("--seed", type=int, default=0, help="of the networks' first weights and of their examples")
+    add("--seed", type=int, nargs="+", default=[0], help="of the trainings; losses and window take several")
     add("--losses", nargs="+", choices=LOSSES, default=LOSSES, help="for losses and smoothness")
     add(
         "--columns",
@@ -139,8 +140,8 @@ def _cases(options: argparse.Namespace, dataset: str) -> list[BenchmarkCase]:
     return load_cases(dataset, options.work, options.data, options.limit)
 
 
-def _trainings(options: argparse.Namespace, default_steps: int) -> Trainings:
-    return Trainings(options.work, options.data, options.steps or default_steps, options.seed)
+def _trainings(options: argparse.Namespace, default_steps: int, seed: int) -> Trainings:
+    return Trainings(options.work, options.data, options.steps or default_steps, seed)
 
 
 def _dice(case: BenchmarkCase, bundle: str) -> float:

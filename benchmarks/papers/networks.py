@@ -23,6 +23,7 @@ LOSSES = {
     "SparseVM-SMSE": (("sparsevm", "sparsevm_smse"), 3.0),
     "SparseVM-SLCC": (("sparsevm",), 3.0),
 }
+_WINDOW_MM = 15.0  # the recipes'
 _FLOWREG_LAMBDA = 0.5
 
 
@@ -55,6 +56,15 @@ class Trainings:
         configs, chosen_weight = LOSSES[name]
         weight = chosen_weight if smoothness_weight is None else smoothness_weight
         return self._train(f"{name}-lambda-{weight:g}", configs, {"model.smoothness_weight": weight})
+
+    def with_window(self, window_mm: float) -> str:
+        """SLCC's network, with another window."""
+        name = "SparseVM-SLCC"
+        if window_mm == _WINDOW_MM:
+            return self.with_loss(name)
+        configs, weight = LOSSES[name]
+        settings = {"model.smoothness_weight": weight, "model.window_mm": window_mm}
+        return self._train(f"{name}-window-{window_mm:g}", configs, settings)
 
     def with_alpha(self, alpha: float) -> str:
         """At the smoothness of FlowReg's authors, whose weight in our units depends on alpha."""

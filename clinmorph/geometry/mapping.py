@@ -74,6 +74,13 @@ class _Field:
         return Grid(tuple(np.add(before, after).astype(int) + self.grid.shape), affine)
 
 
+@dataclass(frozen=True)
+class _Undoing:
+    """Stands for a step's inverse, which is solved for only if it is asked for."""
+
+    step: _Affine | _Field
+
+
 @dataclass(frozen=True, eq=False)
 class Mapping:
     """A chain of affine and displacement steps that takes world points to world points.
@@ -88,7 +95,7 @@ class Mapping:
 
     ndim: int
     _steps: tuple[_Affine | _Field, ...] = ()
-    _inverse_steps: tuple[_Affine | _Field, ...] | None = None
+    _inverse_steps: tuple[_Affine | _Field | _Undoing, ...] = ()
 
     @classmethod
     def identity(cls, ndim: int = 3) -> "Mapping":
@@ -99,12 +106,14 @@ class Mapping:
         matrix = np.asarray(matrix, dtype=np.float64)
         if matrix.shape not in ((3, 3), (4, 4)) or not np.isfinite(matrix).all():
             raise ValueError(f"An affine is a finite 3x3 or 4x4 matrix, not {matrix.tolist()}.")
-        return cls(len(matrix) - 1, (_Affine(kernels.lift_matrix(matrix)),))
+        step = _Affine(kernels.lift_matrix(matrix))
+        return cls(len(matrix) - 1, (step,), (_Undoing(step),))
 
     @classmethod
     def from_displacement(cls, grid: Grid, vectors_mm: np.ndarray) -> "Mapping":
         """x -> x + u(x), from world vectors of shape (*grid.shape, ndim). The inverse is solved for."""
-        return cls(grid.ndim, (_Field(grid, vectors_mm),))
+        step = _Field(grid, vectors_mm)
+        return cls(grid.ndim, (step,), (_Undoing(step),))
 
     def with_inverse(self, inverse: "Mapping") -> "Mapping":
         """The same mapping with an inverse that is already known, so that none is solved for."""
@@ -112,18 +121,13 @@ class Mapping:
         return Mapping(self.ndim, self._steps, inverse._steps)
 
     def inverse(self) -> "Mapping":
-        steps = self._inverse_steps
-        if steps is None:
-            steps = tuple(step.inverse() for step in reversed(self._steps))
+        steps = tuple(one.step.inverse() if isinstance(one, _Undoing) else one for one in self._inverse_steps)
         return Mapping(self.ndim, steps, self._steps)
 
     def then(self, other: "Mapping") -> "Mapping":
         """This mapping followed by `other`. Nothing is interpolated."""
         self._check_dimension(other.ndim)
-        joined = Mapping(self.ndim, self._steps + other._steps)
-        if self._inverse_steps is None and other._inverse_steps is None:
-            return joined
-        return joined.with_inverse(Mapping(self.ndim, other.inverse()._steps + self.inverse()._steps))
+        return Mapping(self.ndim, self._steps + other._steps, other._inverse_steps + self._inverse_steps)
 
     @property
     def affine(self) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The spaces that a result folder can move between, and the mappings among them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, reduce
 from pathlib import Path
 from typing import Any
@@ -124,5 +124,4 @@ class Frames:
 
 
 def _chain(*mappings: Mapping) -> Mapping:
-    """One way only: with a link's known inverse, `then` would solve for that of the stored field too."""
-    return reduce(Mapping.then, (replace(mapping, _inverse_steps=None) for mapping in mappings))
+    return reduce(Mapping.then, mappings)

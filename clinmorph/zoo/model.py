@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from clinmorph.atlas import Atlas, Target
+from clinmorph.atlas import Atlas, Target, load_atlas
 from clinmorph.errors import InputError
 from clinmorph.runtime.parallel import run_tasks, thread_count
 from clinmorph.zoo.catalogue import ONNX, OWN_ATLAS, WEIGHTS, BundleSource, find_bundle, read_metadata
@@ -64,20 +64,16 @@ class Model:
     def input_shape(self) -> tuple[int, ...]:
         return input_shape_of(self.metadata)
 
-    @property
-    def has_own_atlas(self) -> bool:
-        """Any other network knows the shipped atlas, and reaches every target through that."""
-        return OWN_ATLAS in self.settings
-
-    def check_target(self, target: Target) -> None:
-        """With another atlas than its own, a network would give a wrong field in silence."""
-        if self.has_own_atlas and not (
-            isinstance(target, Atlas) and target.sha256 == self.settings[OWN_ATLAS]
-        ):
-            raise InputError(
-                f"The bundle {self.folder} was trained to another atlas, and works with no other. "
-                "Give that one's folder as --atlas."
-            )
+    def atlas_for(self, target: Target) -> Atlas:
+        """The atlas that the network knows. One that was trained to its own refuses any other."""
+        if OWN_ATLAS not in self.settings:
+            return load_atlas()
+        if isinstance(target, Atlas) and target.sha256 == self.settings[OWN_ATLAS]:
+            return target
+        raise InputError(
+            f"The bundle {self.folder} was trained to another atlas, and works with no other. "
+            "Give that one's folder as --atlas."
+        )
 
     @cached_property
     def network(self) -> nn.Module:

@@ -139,11 +139,13 @@ def _u_net_steps(metadata: Config) -> Steps:
 
 
 def _flowreg_a_steps(metadata: Config) -> Steps:
+    atlas = _atlas(metadata)
+    before = _ours("network_io.VolumePaird", keys="image", **_BUNDLE, **atlas)
     after = [
-        _ours("network_io.AffineToMappingd", keys="pred", **_BUNDLE),
-        _ours("network_io.FlowRegStepd", keys="mapping", bundle="flowreg_o", device="@device"),
+        _ours("network_io.AffineToMappingd", keys="pred", **_BUNDLE, **atlas),
+        _ours("network_io.FlowRegStepd", keys="mapping", bundle="flowreg_o", device="@device", **atlas),
     ]
-    return [_ours("network_io.VolumePaird", keys="image", **_BUNDLE)], {"_target_": "SimpleInferer"}, after
+    return [before], {"_target_": "SimpleInferer"}, after
 
 
 def _flowreg_o_steps(metadata: Config) -> Steps:
@@ -151,11 +153,12 @@ def _flowreg_o_steps(metadata: Config) -> Steps:
     before = [
         _ours("network_io.FlowRegStepd", keys="to_atlas", bundle="flowreg_a", device="@device"),
         _on_network_grid(spacing_mm[0] if isinstance(spacing_mm, list | tuple) else spacing_mm),
-        _ours("network_io.SlicePairsd", keys="image", **_BUNDLE),
+        _ours("network_io.SlicePairsd", keys="image", **_BUNDLE, **_atlas(metadata)),
     ]
     shape = metadata["network_data_format"]["inputs"]["image"]["spatial_shape"]
     inferer = {"_target_": "SliceInferer", "roi_size": shape, "spatial_dim": 2, "sw_batch_size": 16}
-    return before, inferer, [_ours("network_io.FlowsToMappingd", keys="pred", **_BUNDLE)]
+    after = _ours("network_io.FlowsToMappingd", keys="pred", **_BUNDLE, **_atlas(metadata))
+    return before, inferer, [after]
 
 
 def _whole_method(metadata: Config) -> Steps:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from clinmorph.atlas import Atlas, load_atlas
 from clinmorph.atlas.model import NETWORK_GRID
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping, Scan, resample
@@ -19,7 +20,7 @@ from clinmorph.methods.flowreg.inputs import (
     fixed_image,
     scaled_volume,
 )
-from clinmorph.methods.flowreg.solve import affine_step
+from clinmorph.methods.flowreg.solve import carried_on
 from clinmorph.methods.sparsevm.inputs import network_grid, network_input
 from clinmorph.simulate import random_pose
 from clinmorph.zoo import Model
@@ -30,8 +31,9 @@ from data_prep.training import default_chains
 from data_prep.training.classes import classes_on
 from data_prep.training.cohort import Cohort
 from data_prep.training.pool import Sample
-from data_prep.volumes import as_array, as_mapping, grid_of
+from data_prep.volumes import as_array, grid_of
 from lightning_modules.data import CohortDataModule
+from lightning_modules.data.volumes import teacher_to
 
 __all__ = ["AxialSlices", "RigidVolumes"]
 
@@ -41,7 +43,7 @@ _FIT_STRIDE = 13
 class RigidVolumes(CohortDataModule):
     """FlowReg-A's data. The network sees `image`, and the loss is taken on `comparable`.
 
-    That is a synthesised head's T1 image, or else the scan in the atlas's intensities.
+    That is the scan in the atlas's intensities; for the shipped atlas and a synthesised head, its T1 image.
 
     Args:
         shape: the volumes' shape, which must be the network's.
@@ -68,13 +70,13 @@ class RigidVolumes(CohortDataModule):
         return [*super().sample_settings(), self.shape, self.voxel_mm]
 
     def _finished(self, item: Item) -> Sample:
-        fixed = fixed_image(self.shape, self.voxel_mm)
+        fixed = fixed_image(self.atlas, self.shape, self.voxel_mm)
         grid, scan, to_atlas = fixed.grid, weighted_scan(item, "image"), np.asarray(item["to_atlas"])
         rigid = Mapping.from_affine(_rigid_part(to_atlas, grid.centre_mm))
         in_scan = _in_scan(grid, rigid)
         image = as_levels(scaled_volume(scan, rigid, grid, fixed.region))
         confidence = scan.confidence(in_scan)
-        if "tissues" in item:
+        if "tissues" in item and self.own_atlas is None:
             t1 = Scan(as_array(item["tissues"])[SHARES.index("t1")], grid_of(item["tissues"]))
             comparable = as_levels(scaled_volume(t1, rigid, grid, fixed.region))
         else:
@@ -85,7 +87,7 @@ class RigidVolumes(CohortDataModule):
         if "teacher" in item:  # the affine nearest to its field
             points_mm = in_scan.to_world(np.argwhere(fixed.region)[::_FIT_STRIDE])
             ones = np.ones((len(points_mm), 1))
-            fit = np.linalg.lstsq(np.hstack([points_mm, ones]), as_mapping(item["teacher"])(points_mm))[0]
+            fit = np.linalg.lstsq(np.hstack([points_mm, ones]), teacher_to(self.atlas, item)(points_mm))[0]
             to_atlas = homogeneous(fit[:3].T, fit[3])
         centred = homogeneous(np.diag(self._half_extents_mm), grid.centre_mm)
         target = np.linalg.inv(centred) @ rigid.affine @ np.linalg.inv(to_atlas) @ centred
@@ -149,10 +151,10 @@ class AxialSlices(CohortDataModule):
             scan = replace(scan, weights=as_array(item["image_confidence"])[0])
         scan = scan.reoriented()
         rigid = Mapping.from_affine(_rigid_part(np.asarray(item["to_atlas"]), NETWORK_GRID.centre_mm))
-        return {**item, "scan": scan, "aligned": rigid.then(affine_step(scan, rigid, _flowreg_a()))}
+        return {**item, "scan": scan, "aligned": carried_on([_flowreg_a()], scan, load_atlas(), rigid)}
 
     def example(self, sample: Any, rng: np.random.Generator | None) -> dict[str, Any]:
-        scan, aligned, stack = sample["scan"], sample["aligned"], slice_stack(self.spacing_mm)
+        scan, aligned, stack = sample["scan"], sample["aligned"], slice_stack(self.atlas, self.spacing_mm)
         if rng is None:
             image, confidence = network_input(scan, aligned, self.spacing_mm)
             classes = classes_on(sample, _in_scan(stack.grid, aligned))
@@ -177,8 +179,8 @@ class AxialSlices(CohortDataModule):
         has_teacher = bool("teacher" in sample and flip == 1)
         coarse = fixed.grid.with_spacing((*self.teacher_grid.spacing_mm[:2], fixed.grid.spacing_mm[2]))
         teacher = Mapping.identity()
-        if has_teacher:  # from the matrix: a mapping that knows its inverse would have the field inverted too
-            teacher = Mapping.from_affine(aligned.inverse().affine).then(as_mapping(sample["teacher"]))
+        if has_teacher:
+            teacher = aligned.inverse().then(teacher_to(self.atlas, sample))
         return {
             "slices": np.arange(depth)[taken],
             "moving": atlas_like(levels, confidence, fixed, np.arange(count))
@@ -190,9 +192,9 @@ class AxialSlices(CohortDataModule):
         }
 
 
-def slice_stack(spacing_mm: float) -> FixedImage:
+def slice_stack(atlas: Atlas, spacing_mm: float) -> FixedImage:
     """The atlas on the grid of the shared pool."""
-    return fixed_image(network_grid(spacing_mm).shape, spacing_mm)
+    return fixed_image(atlas, network_grid(spacing_mm).shape, spacing_mm)
 
 
 @cache

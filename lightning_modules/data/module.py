@@ -9,9 +9,10 @@ import numpy as np
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
+from clinmorph.atlas import Atlas, load_atlas
 from clinmorph.atlas.model import SHIPPED_FOLDER
 from clinmorph.errors import InputError
-from clinmorph.geometry import Grid, Mapping
+from clinmorph.geometry import Grid
 from clinmorph.io.cohorts import Case
 from clinmorph.methods.sparsevm.inputs import network_grid
 from data_prep.base import Changes, Item
@@ -59,8 +60,8 @@ class CohortDataModule(LightningDataModule):
         default_chains.step("RandPoseErrord", "to_atlas"),
         default_chains.step("ConfidenceMaskd", affine_key="to_atlas", spacing_mm="@spacing_mm"),
     )
-    #: That of the atlas which is trained to, if it is not the shipped one. The cache does not depend on it.
-    link: Mapping | None = None
+    #: The atlas that is trained to, if it is not the shipped one. The cache does not depend on it.
+    own_atlas: Atlas | None = None
 
     def __init__(
         self,
@@ -140,6 +141,10 @@ class CohortDataModule(LightningDataModule):
             )
         example = self.example(sample, rng)
         return example if rng else example | {"taught": bool(stored.get("taught", False))}
+
+    @property
+    def atlas(self) -> Atlas:
+        return self.own_atlas or load_atlas()
 
     @property
     def cache_folder(self) -> Path:
@@ -249,7 +254,7 @@ class CohortDataModule(LightningDataModule):
         return self._finished(self._transforms(item, rng if training else None))
 
     def _finished(self, item: Item) -> Sample:
-        return volume_sample(item, self.spacing_mm, self.teacher_grid, self.link)
+        return volume_sample(item, self.spacing_mm, self.teacher_grid, self.atlas)
 
     def _cached_samples(self, entry: Entry, seeds: Sequence[int]) -> Iterator[Sample]:
         arguments = entry.case, entry.cohort, seeds, entry.training

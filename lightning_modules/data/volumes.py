@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from clinmorph.atlas import Atlas
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping
 from clinmorph.geometry.levels import INTENSITIES, as_levels, looked_up
@@ -14,11 +15,8 @@ from data_prep.training.pool import Sample
 from data_prep.volumes import as_array, as_mapping, grid_of
 
 
-def volume_sample(item: Item, spacing_mm: float, teacher_grid: Grid, link: Mapping | None = None) -> Sample:
-    """Uint8 volumes: `image` and `confidence`, where 255 is 1, and `classes`.
-
-    The teacher leads to the shipped atlas, and from there back along the `link` of any other.
-    """
+def volume_sample(item: Item, spacing_mm: float, teacher_grid: Grid, atlas: Atlas) -> Sample:
+    """Uint8 volumes: `image` and `confidence`, where 255 is 1, and `classes`."""
     grid = grid_of(item["image"])
     if "image_confidence" not in item or grid.shape != network_grid(spacing_mm).shape:
         raise InputError(
@@ -31,8 +29,7 @@ def volume_sample(item: Item, spacing_mm: float, teacher_grid: Grid, link: Mappi
         "classes": classes_on(item, grid),
     }
     if "teacher" in item:
-        taught = Mapping.from_affine(np.linalg.inv(item["to_atlas"])).then(as_mapping(item["teacher"]))
-        taught = taught if link is None else taught.then(link.inverse())
+        taught = Mapping.from_affine(np.linalg.inv(item["to_atlas"])).then(teacher_to(atlas, item))
         sample["teacher_mm"] = np.moveaxis(taught.displacement_mm(teacher_grid), -1, 0).copy()
     if "taught" in item:
         sample["taught"] = item["taught"]
@@ -55,6 +52,12 @@ def volume_example(sample: Sample, rng: np.random.Generator | None, teacher_grid
         # For a module's own random choices, which then do not depend on the number of devices.
         "seed": 0 if rng is None else int(rng.integers(2**31)),
     }
+
+
+def teacher_to(atlas: Atlas, item: Item) -> Mapping:
+    """An item's teacher leads to the shipped atlas, and from there back along the link of any other."""
+    teacher = as_mapping(item["teacher"])
+    return teacher if atlas.link is None else teacher.then(atlas.link.inverse())
 
 
 def may_mirror(sample: Sample) -> bool:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from clinmorph.atlas import load_atlas
+from clinmorph.atlas import Atlas, load_atlas
 from clinmorph.errors import InputError
 from clinmorph.geometry import resample
 from clinmorph.losses.flowreg import correlation_loss, dice_on_scan, flow_terms, scan_areas
@@ -31,6 +31,8 @@ _GROUPS = (
     ("thalamus", "caudate", "putamen", "pallidum", "accumbens", "hippocampus", "amygdala"),
     ("brain stem", "ventral diencephalon"),
 )
+_GROUPS_OF_CLASS = np.zeros((256, len(_GROUPS)), np.float32)
+_GROUPS_OF_CLASS[: len(CLASSES)] = [[name in group for group in _GROUPS] for name in CLASSES]
 _DEEP_GROUPS = [0, 3]
 _OUT_OF_PLANE_MM = 4.0
 
@@ -47,16 +49,16 @@ class _FlowRegModule(BundleModule):
     groups_of_class: Tensor
     group_shares: Tensor
 
-    def __init__(self, network: nn.Module, atlas: FixedImage, dice_weight: float, **kwargs: Any) -> None:
+    def __init__(self, network: nn.Module, dice_weight: float, **kwargs: Any) -> None:
         super().__init__(network, **kwargs)
-        self.atlas, self.dice_weight = atlas, dice_weight
-        table = np.zeros((256, len(_GROUPS)), np.float32)
-        table[: len(CLASSES)] = [[name in group for group in _GROUPS] for name in CLASSES]
-        shipped = load_atlas()
-        groups = resample(shipped.tissues, shipped.grid, atlas.grid) @ table[CLASS_OF_TISSUE] / 255
-        self.set_constants(fixed=atlas.image, region=atlas.region, window=atlas.window)
-        self.set_constants(atlas_groups=np.moveaxis(groups, -1, 0), groups_of_class=table)
-        self.set_constants(group_shares=np.array(self.group_weights))
+        self.dice_weight = dice_weight
+        self.set_constants(groups_of_class=_GROUPS_OF_CLASS, group_shares=np.array(self.group_weights))
+
+    def _set_atlas(self, atlas: Atlas, fixed: FixedImage) -> None:
+        self.atlas = fixed
+        groups = resample(atlas.tissues, atlas.grid, fixed.grid) @ _GROUPS_OF_CLASS[CLASS_OF_TISSUE] / 255
+        self.set_constants(fixed=fixed.image, region=fixed.region, window=fixed.window)
+        self.set_constants(atlas_groups=np.moveaxis(groups, -1, 0))
 
     def settings(self) -> dict[str, Any]:
         return {"shape": list(self.atlas.grid.shape), "spacing_mm": self.atlas.grid.spacing_mm.tolist()}
@@ -120,12 +122,18 @@ class FlowRegAModule(_FlowRegModule):
             raise InputError(
                 f"voxel_mm (three) and voxel_stride must be positive, not {voxel_mm} and {voxel_stride}."
             )
-        super().__init__(network, fixed_image(network.shape, voxel_mm), dice_weight, **kwargs)
-        self.voxel_mm, self.teacher_weight = list(voxel_mm), teacher_weight
-        voxels = np.flatnonzero(self.atlas.region)[::voxel_stride]
-        points = (2 * np.stack(np.unravel_index(voxels, network.shape), -1) + 1) / network.shape - 1
-        self.set_constants(voxels=torch.from_numpy(voxels.copy()), points=points)
+        super().__init__(network, dice_weight, **kwargs)
+        self.voxel_mm, self.voxel_stride, self.teacher_weight = list(voxel_mm), voxel_stride, teacher_weight
         self.set_constants(half_extents_mm=np.multiply(network.shape, voxel_mm) / 2)
+        self.use_atlas(load_atlas())
+
+    def use_atlas(self, atlas: Atlas) -> bool:
+        shape = self.network.shape
+        self._set_atlas(atlas, fixed_image(atlas, shape, self.voxel_mm))
+        voxels = np.flatnonzero(self.atlas.region)[:: self.voxel_stride]
+        points = (2 * np.stack(np.unravel_index(voxels, shape), -1) + 1) / shape - 1
+        self.set_constants(voxels=torch.from_numpy(voxels.copy()), points=points)
+        return True
 
     @property
     def input_shape(self) -> tuple[int, ...]:
@@ -228,14 +236,13 @@ class FlowRegOModule(_FlowRegModule):
             raise InputError(f"flowreg_o trains a FlowRegO network, not a {type(network).__name__}.")
         if not (alpha > 0 and spacing_mm > 0):
             raise InputError(f"alpha and spacing_mm must be positive, not {alpha} and {spacing_mm}.")
-        super().__init__(network, slice_stack(spacing_mm), dice_weight, **kwargs)
+        super().__init__(network, dice_weight, **kwargs)
+        self.spacing_mm, self.alpha, self.teacher_weight = spacing_mm, alpha, teacher_weight
+        self.use_atlas(load_atlas())
         box = self.atlas.grid.shape[:2]
         if side is not None and side < max(box):
             raise InputError(f"At {spacing_mm:g} mm the brain's box is {box} pixels, more than side {side}.")
         self.slice_shape = list(box) if side is None else [side, side]
-        self.spacing_mm, self.alpha, self.teacher_weight = spacing_mm, alpha, teacher_weight
-        deep = about(self.atlas_groups[_DEEP_GROUPS].sum(0).numpy(), self.atlas.grid)
-        self.set_constants(importance=1 + DEEP_IMPORTANCE * deep)
         self.weights = {
             "photometric": photometric_weight,
             "correlation": correlation_weight,
@@ -244,6 +251,12 @@ class FlowRegOModule(_FlowRegModule):
         for layer in network.modules():
             if isinstance(layer, nn.Conv2d | nn.ConvTranspose2d):
                 layer.weight.data = layer.weight.data.contiguous(memory_format=torch.channels_last)
+
+    def use_atlas(self, atlas: Atlas) -> bool:
+        self._set_atlas(atlas, slice_stack(atlas, self.spacing_mm))
+        deep = about(self.atlas_groups[_DEEP_GROUPS].sum(0).numpy(), self.atlas.grid)
+        self.set_constants(importance=1 + DEEP_IMPORTANCE * deep)
+        return True
 
     @property
     def input_shape(self) -> tuple[int, ...]:

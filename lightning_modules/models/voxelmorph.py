@@ -12,10 +12,9 @@ from clinmorph.errors import InputError
 from clinmorph.geometry import resample
 from clinmorph.geometry.filters import smooth
 from clinmorph.losses.similarity import matched_brightness, window_voxels
-from clinmorph.methods.sparsevm.inputs import atlas_input, network_grid
+from clinmorph.methods.sparsevm.inputs import atlas_brain, atlas_input, network_grid
 from clinmorph.networks.voxelmorph import VoxelMorph
 from clinmorph.networks.warp import jacobian_determinant, resize, sample, warp
-from clinmorph.zoo.catalogue import OWN_ATLAS
 from data_prep.training.classes import CLASS_OF_TISSUE, CLASSES, UNKNOWN, VENTRICLES
 from lightning_modules.base import Batch, BundleModule, Measures
 from lightning_modules.models.pictures import three_views
@@ -90,10 +89,9 @@ class VoxelMorphModule(BundleModule):
                 layer.weight.data = layer.weight.data.contiguous(memory_format=torch.channels_last_3d)
         self.use_atlas(load_atlas())
 
-    def use_atlas(self, atlas: Atlas) -> None:
-        self._settings = {} if atlas.link is None else {OWN_ATLAS: atlas.sha256}
+    def use_atlas(self, atlas: Atlas) -> bool:
         grid = network_grid(self.spacing_mm)
-        brain = resample(atlas.brain, atlas.grid, grid) > 0.5
+        brain = atlas_brain(atlas, self.spacing_mm)
         merge = np.eye(len(CLASSES), dtype=np.float32)[CLASS_OF_TISSUE] / 255
         memberships = np.moveaxis(resample(atlas.tissues, atlas.grid, grid) @ merge, -1, 0)
         # Only the brain and a margin are compared, so that it does not matter whether the skull is there.
@@ -108,13 +106,11 @@ class VoxelMorphModule(BundleModule):
             # Points are scattered, so all the classes of a voxel should share a cache line.
             memberships=torch.from_numpy(memberships)[None].contiguous(memory_format=torch.channels_last_3d),
         )
+        return True
 
     @property
     def input_shape(self) -> tuple[int, ...]:
         return (4 if self.network.masks else 2, *self.moving.shape[2:])
-
-    def settings(self) -> dict[str, Any]:
-        return self._settings
 
     def check_data(self, data: Any) -> None:
         if getattr(data, "spacing_mm", self.spacing_mm) != self.spacing_mm:

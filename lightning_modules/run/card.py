@@ -29,8 +29,8 @@ def true_card(card: dict[str, Any], data: CohortDataModule, start: dict[str, Any
     credited = list(
         dict.fromkeys([*(start or {}).get("data", ()), *(key for key in sets if key in DATA_SETS)])
     )
-    is_other_data = own or data.link or sets.keys() - DATA_SETS or set(card.get("data", ())) != set(credited)
-    if card.get("data") and is_other_data:
+    is_unlisted = own or data.own_atlas or sets.keys() - DATA_SETS
+    if card.get("data") and (is_unlisted or set(card["data"]) != set(credited)):
         if card.keys() & ABOUT_DATA[1:]:
             warn_user(
                 "The run's data is not that of card.data, so the card leaves out what was written for that."
@@ -42,7 +42,7 @@ def true_card(card: dict[str, Any], data: CohortDataModule, start: dict[str, Any
     ]
     if own:
         notes.append(f"It used {own} scan(s) of its maker's own, whose terms apply as well.")
-    if data.link:
+    if data.own_atlas:
         notes.append("It was trained to an atlas of its maker's own, whose terms apply as well.")
     if start is not None:
         earlier = start.get("data_notes", "")

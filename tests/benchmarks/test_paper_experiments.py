@@ -36,8 +36,10 @@ def test_the_experiments_networks_train_without_labels(few_scans, work, monkeypa
     monkeypatch.setattr(networks.subprocess, "run", lambda command, **_: commands.append(command))
     trainings.with_loss("SparseVM-SMSE", 0.7)
     trainings.with_alpha(0.2)
+    trainings.with_window(9)
+    trainings.with_window(15)
     monkeypatch.undo()
-    loss, flow = (Run(command[command.index("train") + 1 :]).recipe for command in commands)
+    loss, flow, narrow, wide = (Run(command[command.index("train") + 1 :]).recipe for command in commands)
     model, data = loss["model"]["init_args"], loss["data"]["init_args"]
     assert (model["similarity"], model["smoothness_weight"], model["dice_weight"]) == ("smse", 0.7, 0)
     assert loss["seed_everything"] == data["seed"] == 3
@@ -45,12 +47,13 @@ def test_the_experiments_networks_train_without_labels(few_scans, work, monkeypa
     model = flow["model"]["init_args"]
     assert (model["alpha"], model["dice_weight"], model["teacher_weight"]) == (0.2, 0, 0)
     assert model["smoothness_weight"] == pytest.approx(0.08, abs=0.005)
+    assert [one["model"]["init_args"]["window_mm"] for one in (narrow, wide)] == [9, 15]
 
 
-def test_the_planned_test_is_not_corrected_for_the_other_methods():
+def test_the_planned_test_is_a_plain_paired_t_test():
     plain, sparse = [0.70, 0.72, 0.75, 0.71], [0.71, 0.74, 0.745, 0.73]
-    text = planned_test({"Affine": [0.6] * 4, "VoxelMorph": plain, "SparseVM-SLCC": sparse})
-    assert text.endswith(f"ahead on 3 of 4, paired t-test p {stats.ttest_rel(sparse, plain).pvalue:.2g}")
+    p = stats.ttest_rel(sparse, plain).pvalue
+    assert planned_test(sparse, plain).endswith(f"ahead on 3 of 4, p = {p:.2g}")
 
 
 def test_the_best_of_a_row_is_the_one_nearest_its_ideal():

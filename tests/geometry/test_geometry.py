@@ -84,6 +84,15 @@ def test_composition_keeps_its_order_and_a_known_inverse():
     assert double.with_inverse(shift).then(shift).inverse()([3, 3]).tolist() == [3, 3]
 
 
+def test_a_field_is_inverted_only_when_the_inverse_is_asked_for(oblique_grid, monkeypatch):
+    field = Mapping.from_displacement(oblique_grid, np.ones((*oblique_grid.shape, 3)))
+    monkeypatch.delattr("clinmorph.geometry.kernels.invert_field")
+    joined = field.then(Mapping.from_affine(np.diag([2, 2, 2, 1])).inverse())
+    assert joined([1, 3, 5]).tolist() == [1, 2, 3]
+    monkeypatch.undo()
+    np.testing.assert_allclose(joined.inverse()([1, 2, 3]), [1, 3, 5], atol=0.01)
+
+
 def test_large_label_ids_are_neither_blended_nor_rounded(oblique_grid, rng):
     ids = np.array([0, 2**24 + 1, 2**40 + 3])
     labels = rng.choice(ids, oblique_grid.shape)

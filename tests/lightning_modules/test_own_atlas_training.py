@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from monai.bundle import run as run_in_monai
+from torch.utils.data import default_collate
 
 import clinmorph
 from clinmorph import InputError
@@ -72,3 +73,45 @@ def test_monai_runs_the_bundle_with_its_atlas(trained, own, cohort, tmp_path):
     run_in_monai(config_file=str(trained / catalogue.INFERENCE), **{k: str(v) for k, v in options.items()})
     expected = clinmorph.register(scan, bundle=trained, atlas=own)
     assert np.mean(clinmorph.load(tmp_path / "Roe0").labels == expected.labels) > 0.999
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["flowreg_a", "flowreg_o"])
+def test_flowreg_is_tuned_to_the_atlas_and_monai_runs_it_alike(kind, own, cohort, finetune, tmp_path):
+    bundle, scan = tmp_path / "tuned", cohort / "Roe0.nii"
+    assert finetune(bundle, "--steps=1", "--atlas", own, start=kind)[0] == 0
+    with pytest.raises(InputError, match="trained to another atlas"):
+        make_plan(bundles=[bundle])
+    # The atlas's own image stays in place, though it is 5 mm from the shipped one's shape.
+    still = clinmorph.register(own / "image.nii.gz", bundle=bundle, atlas=own)
+    points_mm = still.scan.grid.to_world(np.argwhere(load_atlas(own).brain))
+    assert np.linalg.norm(still.mapping(points_mm) - points_mm, axis=1).mean() < 3
+    result = clinmorph.register(scan, bundle=bundle, atlas=own)
+    options = {"bundle_root": bundle, "dataset_dir": scan, "output_dir": tmp_path / "out", "atlas": own}
+    run_in_monai(config_file=str(bundle / catalogue.INFERENCE), **{k: str(v) for k, v in options.items()})
+    assert np.mean(clinmorph.load(tmp_path / "out/Roe0").labels == result.labels) > 0.999
+
+
+def examples_of_the_atlas(kind, own, cohort, output, rng):
+    """Its own image as a head, to a run on the shipped atlas and to one on it."""
+    atlas = load_atlas(own)
+    teacher = as_field(wave(4), atlas.grid.with_spacing(4.0))
+    item = {"image": as_volume(atlas.image.data, atlas.grid), "to_atlas": np.eye(4), "teacher": teacher}
+    for more in ([], [f"--atlas={own}"]):
+        run = Run([kind, f"--cohort={cohort}", *more, "-o", str(output)])
+        yield run.model, default_collate([run.datamodule.example(run.datamodule._finished(item), rng)])
+
+
+@torch.no_grad()
+def test_flowreg_a_compares_a_head_with_the_atlas(own, cohort, tmp_path):
+    examples = examples_of_the_atlas("flowreg_a", own, cohort, tmp_path, None)
+    to_shipped, to_own = (model.measures(batch)["similarity"] for model, batch in examples)
+    assert to_shipped < 0.9 and to_own > 0.99
+
+
+def test_flowreg_os_teacher_leads_to_the_atlas(own, cohort, tmp_path, rng):
+    (shipped, before), (model, after) = examples_of_the_atlas("flowreg_o", own, cohort, tmp_path, rng)
+    assert not torch.allclose(model.atlas_groups, shipped.atlas_groups, atol=0.1)
+    # Only FlowReg-A's error is left, which is affine.
+    to_shipped_mm, to_own_mm = (batch["teacher_mm"].diff(2).abs().mean() for batch in (before, after))
+    assert to_own_mm < 0.3 * to_shipped_mm

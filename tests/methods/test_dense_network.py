@@ -39,7 +39,7 @@ def test_intensities_ignore_scale_skull_and_bright_fat():
     for gain in (0, 6):
         scan = Scan(37 * atlas.image.data * np.where(scalp, gain, 1), atlas.grid)
         changed = network_input(scan, Mapping.identity(), 2.0)[0]
-        assert np.median(np.abs(changed - plain)[atlas_brain(2.0)]) < 0.005
+        assert np.median(np.abs(changed - plain)[atlas_brain(load_atlas(), 2.0)]) < 0.005
 
 
 @pytest.mark.parametrize("method", [sparsevm, voxelmorph])

@@ -1,8 +1,8 @@
 """What FlowReg's networks see, in training and in use.
 
-FlowReg compares intensities directly, and was published for FLAIR against a FLAIR atlas. Our atlas is T1,
-and a scan may have any contrast and no skull. So intensities are mapped to the atlas's, and all that lies
-more than about 8 mm from the atlas's brain is faded out.
+FlowReg compares intensities directly, and was published for FLAIR against a FLAIR atlas. Here a scan may
+have another contrast than the atlas, and no skull. So intensities are mapped to the atlas's, and all that
+lies more than about 8 mm from the atlas's brain is faded out.
 """
 
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from clinmorph.atlas import load_atlas
+from clinmorph.atlas import Atlas
 from clinmorph.atlas.model import NETWORK_GRID
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.filters import gaussian_rows, shrink
@@ -26,7 +26,7 @@ _LEVEL_SMOOTHING = gaussian_rows(np.arange(256), 256, _BLUR_LEVELS).matrix
 
 @dataclass(frozen=True, eq=False)
 class FixedImage:
-    """The shipped atlas on a network's grid.
+    """An atlas on a network's grid.
 
     Attributes:
         image: intensities from 0 to 1.
@@ -44,9 +44,9 @@ class FixedImage:
         return FixedImage(self.grid.cropped(box), self.image[box], self.region[box], self.window[box])
 
 
-def fixed_image(shape: Sequence[int], spacing_mm: Sequence[float] | float) -> FixedImage:
+def fixed_image(atlas: Atlas, shape: Sequence[int], spacing_mm: Sequence[float] | float) -> FixedImage:
     """The atlas on a RAS grid about the brain's centre."""
-    return _fixed_image(tuple(shape), tuple(np.broadcast_to(spacing_mm, 3).tolist()))
+    return _fixed_image(atlas, tuple(shape), tuple(np.broadcast_to(spacing_mm, 3).tolist()))
 
 
 def scaled_volume(
@@ -108,8 +108,8 @@ def affine_in_world(parameters: np.ndarray, grid: Grid) -> np.ndarray:
 
 
 @lru_cache(maxsize=4)
-def _fixed_image(shape: tuple[int, ...], spacing_mm: tuple[float, ...]) -> FixedImage:
-    atlas, grid = load_atlas(), Grid.centred(shape, spacing_mm, NETWORK_GRID.centre_mm)
+def _fixed_image(atlas: Atlas, shape: tuple[int, ...], spacing_mm: tuple[float, ...]) -> FixedImage:
+    grid = Grid.centred(shape, spacing_mm, NETWORK_GRID.centre_mm)
     nearness = resample(*views_of(atlas).nearness, grid)
     region = nearness > 0.25
     image = scaled_volume(atlas.image, Mapping.identity(), grid, region)

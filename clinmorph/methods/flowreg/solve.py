@@ -1,10 +1,12 @@
 """FlowReg (Mocanu et al. 2021): after a rigid start, an affine from FlowReg-A, then flows from FlowReg-O."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import nn
 
-from clinmorph.atlas import Target
+from clinmorph.atlas import Atlas, Target
 from clinmorph.errors import InputError, RegistrationError
 from clinmorph.geometry import Grid, Mapping, Scan
 from clinmorph.geometry.filters import smooth
@@ -17,8 +19,8 @@ from clinmorph.methods.flowreg.inputs import (
     padded,
     scaled_volume,
 )
+from clinmorph.methods.known_atlas import through_known_atlas
 from clinmorph.methods.options import Options
-from clinmorph.methods.shipped_atlas import through_shipped_atlas
 from clinmorph.methods.sparsevm.inputs import network_input
 from clinmorph.segmentation import Segmentation
 from clinmorph.zoo import Model
@@ -32,12 +34,19 @@ _PLAUSIBLE_SCALES = (0.5, 2.0)
 def flowreg(
     scan: Scan, target: Target, start: Mapping, found: Segmentation | None, options: Options
 ) -> Mapping:
+    models = [options.models[name] for name in _STEPS if name in options.models]
+    return carried_on(models, scan, target, start)
+
+
+def carried_on(models: Sequence[Model], scan: Scan, target: Target, start: Mapping) -> Mapping:
+    """By each network in turn. Linked atlases share a frame, so one affine suits them all."""
+
     def deform(image: Scan, mapping: Mapping) -> Mapping:
-        for name in filter(options.models.__contains__, STEPS):
-            mapping = mapping.then(STEPS[name](image, mapping, options.models[name]))
+        for model in models:
+            mapping = mapping.then(_STEPS[model.role](image, mapping, model, model.atlas_for(target)))
         return mapping
 
-    return through_shipped_atlas(deform, scan, target, start, rigid=True)
+    return through_known_atlas(deform, models[-1].atlas_for(target), scan, target, start, rigid=True)
 
 
 def slice_flows(
@@ -107,10 +116,11 @@ def least_area_ratios(flows: np.ndarray) -> np.ndarray:
     return np.minimum.reduce(corners)
 
 
-def fixed_of(model: Model) -> tuple[FixedImage, list[int]]:
+def fixed_of(model: Model, atlas: Atlas) -> tuple[FixedImage, list[int]]:
     """The atlas on the grid that a bundle was trained on, and the spatial shape of its input."""
     try:
-        return fixed_image(model.settings["shape"], model.settings["spacing_mm"]), list(model.input_shape[1:])
+        fixed = fixed_image(atlas, model.settings["shape"], model.settings["spacing_mm"])
+        return fixed, list(model.input_shape[1:])
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"The bundle {model.folder} does not state a usable grid: {error!r}.") from error
 
@@ -136,18 +146,18 @@ def flow_mapping(flows: np.ndarray, fixed: FixedImage) -> Mapping:
     return Mapping.from_displacement(fixed.grid, np.pad(flows_mm, [(0, 0)] * 3 + [(0, 1)])).inverse()
 
 
-def affine_step(scan: Scan, start: Mapping, model: Model) -> Mapping:
-    fixed, _ = fixed_of(model)
+def _affine_step(scan: Scan, start: Mapping, model: Model, atlas: Atlas) -> Mapping:
+    fixed, _ = fixed_of(model, atlas)
     return affine_mapping(_predict(model.network, volume_pair(scan, start, fixed)[None])[0], fixed)
 
 
-def _flow_step(scan: Scan, start: Mapping, model: Model) -> Mapping:
-    fixed, shape = fixed_of(model)
+def _flow_step(scan: Scan, start: Mapping, model: Model, atlas: Atlas) -> Mapping:
+    fixed, shape = fixed_of(model, atlas)
     image, confidence = network_input(scan, start, float(fixed.grid.spacing_mm[0]))
     return flow_mapping(slice_flows(model.network, as_levels(image), confidence, fixed, shape), fixed)
 
 
-STEPS = {"flowreg_a": affine_step, "flowreg_o": _flow_step}
+_STEPS = {"flowreg_a": _affine_step, "flowreg_o": _flow_step}
 
 
 def _acquired_slices(confidence: np.ndarray, fixed: FixedImage) -> np.ndarray:

@@ -34,7 +34,7 @@ def network_input(scan: Scan, to_atlas: Mapping, spacing_mm: float) -> tuple[np.
     )
     image, confidence = small.resample(network_grid(spacing_mm), to_atlas.inverse())
     # Statistics inside the atlas's brain do not depend on whether the skull is there.
-    in_brain = np.flatnonzero(atlas_brain(spacing_mm) & (confidence > 0))
+    in_brain = np.flatnonzero(atlas_brain(load_atlas(), spacing_mm) & (confidence > 0))
     values = image.take(in_brain[spread_sample(in_brain.size, QUICK_SAMPLES)])
     bright = float(np.percentile(values, 95)) if values.size else 0.0
     image *= _BRIGHT_BRAIN / bright if bright > 0 else 0.0
@@ -42,8 +42,7 @@ def network_input(scan: Scan, to_atlas: Mapping, spacing_mm: float) -> tuple[np.
 
 
 @lru_cache(maxsize=4)
-def atlas_brain(spacing_mm: float) -> np.ndarray:
-    atlas = load_atlas()
+def atlas_brain(atlas: Atlas, spacing_mm: float) -> np.ndarray:
     return resample(atlas.brain, atlas.grid, network_grid(spacing_mm)) > 0.5
 
 

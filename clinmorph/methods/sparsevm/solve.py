@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 import torch
 
-from clinmorph.atlas import Atlas, Target, load_atlas
+from clinmorph.atlas import Atlas, Target
 from clinmorph.geometry import Mapping, Scan
+from clinmorph.methods.known_atlas import through_known_atlas
 from clinmorph.methods.options import Options
-from clinmorph.methods.shipped_atlas import through_shipped_atlas
 from clinmorph.methods.sparsevm.inputs import atlas_input, network_grid, network_input
 from clinmorph.segmentation import Segmentation
 from clinmorph.zoo import Model
@@ -27,9 +27,8 @@ def voxelmorph(
 
 
 def _registered(model: Model, scan: Scan, target: Target, start: Mapping) -> Mapping:
-    if model.has_own_atlas and isinstance(target, Atlas):  # the plan has seen to it that this is the one
-        return _deformed(model, target, scan, start)
-    return through_shipped_atlas(partial(_deformed, model, load_atlas()), scan, target, start)
+    atlas = model.atlas_for(target)
+    return through_known_atlas(partial(_deformed, model, atlas), atlas, scan, target, start)
 
 
 def _deformed(model: Model, atlas: Atlas, scan: Scan, to_atlas: Mapping) -> Mapping:

@@ -79,7 +79,6 @@ def refine(
     scan: Scan,
     atlas: Target,
     start: Mapping,
-    window_mm: float | None = None,
     *,
     levels: Sequence[Level] | None = None,
     tissues: Tissues | None = None,
@@ -92,8 +91,6 @@ def refine(
     if levels is None:
         # The coarsest spline could not hold the detail of a start that is already deformed.
         levels = INTENSITY_LEVELS if start.is_affine else INTENSITY_LEVELS[1:]
-    if window_mm is not None:
-        levels = [replace(level, window_mm=window_mm) for level in levels]
     affine = Mapping.from_affine(start.affine)
     scan = working_part(scan, atlas, affine)
     stripped = views_of(atlas).is_stripped(scan, affine)
