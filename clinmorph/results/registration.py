@@ -345,8 +345,7 @@ class Registration:
     def _divisions(self) -> list[Division]:
         divisions = []
         for one in self.plan.parcellations:
-            to_shipped = self.mapping.then(require_link(one.name, self.atlas))
-            mapping = to_shipped.then(one.space.from_atlas)
+            mapping = self.mapping.then(require_link(one.name, self.atlas)).then(one.space.from_atlas)
 
             def labels_on(grid: Grid, one: "Parcellation" = one, mapping: Mapping = mapping) -> np.ndarray:
                 if not self.is_segmented or one.tissue_of_id is None:

@@ -11,6 +11,7 @@ from clinmorph.segmentation.tissues import Segmentation
 
 FLAIR, T1 = "FLAIR", "T1w"
 _SOME = np.s_[::3, ::3, ::3]
+_FEWEST_SAMPLES = 20
 _DIFFUSION_PIXEL_MM = 1.75
 _DIFFUSION_NAME = re.compile(r"dwi|diff|trace|dti|(?<![a-z])b_?[1-3]000", re.IGNORECASE)
 
@@ -27,8 +28,8 @@ def contrast_name(image: Scan, found: Segmentation, name: str = "") -> str:
     usable = np.isfinite(values) & (found.lesions[_SOME] < 0.5)
 
     def level(percent: float, *tissues: str) -> float:
-        seen = values[usable & np.isin(classes, [found.classes.index(name) for name in tissues])]
-        return np.percentile(seen, percent) if len(seen) > 5 else np.nan
+        seen = values[usable & np.isin(found.classes, tissues)[classes]]
+        return np.percentile(seen, percent) if len(seen) >= _FEWEST_SAMPLES else np.nan
 
     # Each tissue is judged by its purer part. Heavy disease brightens most of the cerebrum's white matter,
     # so grey and white are compared below the tentorium, if that is in view.
@@ -38,8 +39,11 @@ def contrast_name(image: Scan, found: Segmentation, name: str = "") -> str:
         grey_over_white = level(65, "cortex") / level(35, "white matter")
     if not white > 0 or np.isnan(grey_over_white):
         return "other"
-    if level(10, "lateral ventricle") > 0.95 * white:
-        return "T2w" if level(50, "lateral ventricle") > 1.5 * white else "other"
+    dark_fluid, fluid = level(10, "lateral ventricle"), level(50, "lateral ventricle")
+    if np.isnan(fluid):  # squeezed shut or out of view; the fluid about the brain blurs into dark bone
+        dark_fluid = fluid = level(85, "fluid")
+    if dark_fluid > 0.95 * white:
+        return "T2w" if fluid > 1.5 * white else "other"
     if grey_over_white < 0.97:
         return T1
     is_coarse = np.sort(image.grid.spacing_mm)[0] >= _DIFFUSION_PIXEL_MM

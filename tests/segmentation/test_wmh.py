@@ -14,10 +14,12 @@ from scipy import ndimage
 import clinmorph
 from clinmorph.atlas import load_atlas
 from clinmorph.evaluation.lesions import lesion_scores
-from clinmorph.geometry import resample
+from clinmorph.geometry import Mapping, Scan, resample
 from clinmorph.networks.wmh import WmhNet
+from clinmorph.segmentation import segment_tissues
+from clinmorph.segmentation.contrast import contrast_name
 from clinmorph.segmentation.flair_slices import healthy_level
-from clinmorph.zoo import find_bundle
+from clinmorph.zoo import Model, find_bundle
 from lightning_modules.models.wmh import WmhModule
 
 # Centre and radius in millimetres, largest first, with each one's zone and lobe.
@@ -110,6 +112,13 @@ def test_without_a_flair_the_result_says_why_there_are_none(head_of, tmp_path, c
     result = clinmorph.register(tmp_path / f"{name}.nii", method="affine")
     assert result.contrasts["scan"] == expected and result.wmh is None
     assert "FLAIR" in result.not_measured["wmh_ml"]
+
+
+@pytest.mark.parametrize("contrast", ["FLAIR", "T1w", "T2w"])
+def test_the_contrast_is_told_where_no_ventricle_is_in_view(head_of, contrast):
+    scan, above = head_of(contrast)[0], np.s_[:, :, 17:]
+    found = segment_tissues(Model.load("tissue"), scan, load_atlas(), Mapping.identity())
+    assert contrast_name(Scan(scan.data[above], scan.grid.cropped(above)), found) == contrast
 
 
 @pytest.mark.slow
