@@ -35,7 +35,7 @@ class Lesion:
 
 def lesion_rows(wmh: Hyperintensities, found: Segmentation, atlas: Atlas, mapping: Mapping) -> list[Lesion]:
     """A lesion's zone is the first that applies: infratentorial, periventricular, juxtacortical, deep."""
-    numbers, points_mm = wmh.numbers[wmh.mask] - 1, wmh.grid.to_world(np.argwhere(wmh.mask))
+    numbers, points_mm = wmh.ranks, wmh.grid.to_world(np.argwhere(wmh.mask))
     sizes = np.bincount(numbers)
 
     def count_in(compartment: str, step_mm: np.ndarray | float = 0.0) -> np.ndarray:

@@ -185,7 +185,8 @@ def _viewer_tables(plan: Plan) -> dict[str, _Output]:
 
 def _rounded_down(result: Registration, name: str) -> np.ndarray:
     """The nearest step would lift some voxels outside a mask to a half."""
-    return np.asarray(np.floor(getattr(result, name) / _SHARE_STEP) * _SHARE_STEP)
+    steps = np.divide(getattr(result, name), _SHARE_STEP)
+    return np.asarray(np.multiply(np.floor(steps, out=steps), _SHARE_STEP, out=steps))
 
 
 def _step(result: Registration, name: str) -> float | None:

@@ -32,11 +32,12 @@ class Hyperintensities(Lesions):
 
     Attributes:
         probability: from 0 to 1, and under a half wherever the mask is not.
-        numbers: each lesion's, from 1 for the largest. Voxels that touch, even by a corner, are one lesion.
+        ranks: for each voxel of the mask in turn, its lesion's, from 0 for the largest. Voxels that touch,
+            even by a corner, are one lesion.
     """
 
     probability: np.ndarray
-    numbers: np.ndarray
+    ranks: np.ndarray
 
 
 def find_hyperintensities(
@@ -68,11 +69,9 @@ def find_hyperintensities(
     other, twins = (np.bincount(lesions, one) for one in (in_other, has_twin))
     is_kept = (other <= _MOST_IN_OTHER_LESION * sizes) | (twins >= _LEAST_TWINNED * sizes)
     is_kept &= sizes * flair.grid.voxel_volume_mm3 >= _SMALLEST_MM3
-    ranks = 1 + np.argsort(np.argsort(-sizes * is_kept, kind="stable"))
-    numbers = np.zeros(flair.grid.shape, np.int32)
-    numbers[inside] = (ranks * is_kept)[lesions]
+    ranks = np.argsort(np.argsort(-sizes * is_kept, kind="stable"))[lesions[is_kept[lesions]]]
     probability[inside] *= is_kept[lesions]
-    return Hyperintensities(numbers > 0, flair.grid, role, probability=probability, numbers=numbers)
+    return Hyperintensities(probability >= 0.5, flair.grid, role, probability=probability, ranks=ranks)
 
 
 def _classified(model: Model, slices: Scan, atlas: Atlas, mapping: Mapping) -> np.ndarray:
