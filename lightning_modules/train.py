@@ -15,7 +15,7 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from clinmorph.atlas import load_atlas
-from clinmorph.errors import RegistrationError
+from clinmorph.errors import InputError, RegistrationError
 from clinmorph.plan import require_link
 from clinmorph.runtime.input_warnings import warn_user
 from clinmorph.zoo import Model, find_bundle, load_network
@@ -32,6 +32,7 @@ from lightning_modules.export import (
 from lightning_modules.run import devices, tracking
 from lightning_modules.run.card import true_card
 from lightning_modules.run.checkpoints import LastCheckpoint, OwnedCheckpointIO
+from lightning_modules.run.configs import recipe_names
 from lightning_modules.run.folder import RunFolder
 from lightning_modules.run.parser import Parser
 from lightning_modules.run.quiet import QuietRanks, quiet
@@ -93,10 +94,7 @@ class Run(Parser):
         self.output = Path(config.output)
         if os.environ.get("WANDB_SWEEP_ID"):  # the runs of a sweep share one config
             self.output /= os.environ.get("WANDB_RUN_ID", "")
-        start = config.weights
-        inputs = (
-            [] if start is None else [Path(start) if os.path.isfile(start) else find_bundle(start) / WEIGHTS]
-        )
+        inputs = [] if config.weights is None else [_weights_file(config.weights)]
         self.folder = RunFolder(self.output, config.overwrite, inputs)
 
         if config.devices is not None:
@@ -216,6 +214,15 @@ class Run(Parser):
         network, metadata, sha256 = load_network(start)
         set_weights(self.model.network, network.state_dict(), start)
         return sha256, stored_card(find_bundle(start)) | {"data": metadata["clinmorph"].get("data", [])}
+
+
+def _weights_file(start: str) -> Path:
+    name = Path(start).name
+    if name != start and name in recipe_names() and not os.path.exists(start):
+        raise InputError(
+            f"The starting weights, {start}, are missing. Run `clinmorph train {name}`, or give --weights."
+        )
+    return Path(start) if os.path.isfile(start) else find_bundle(start) / WEIGHTS
 
 
 def _listed(setting: Any) -> list[Any]:

@@ -12,8 +12,8 @@ def train(context: typer.Context) -> None:
     \b
       clinmorph train RECIPE [--cohort COHORT] -o OUT [SETTINGS]
 
-    RECIPE is a config file, or sparsevm, voxelmorph, flowreg_a, flowreg_o or tissue. All but the last have a
-    full-size NAME_paper too. They train on the public sets that `clinmorph data fetch` gets.
+    RECIPE is a config file; sparsevm, voxelmorph, flowreg_a or flowreg_o, each with a full-size NAME_paper
+    too; tissue; or wmh_start and then wmh. They train on the public sets that `clinmorph data fetch` gets.
 
     \b
       -o OUT               The bundle's folder.

@@ -65,6 +65,8 @@ class Parser(LightningCLI):
         except InputError:
             raise
         except (ArgumentError, MisconfigurationException, TypeError, ValueError, yaml.YAMLError) as error:
+            if str(error).endswith("required: data, model"):
+                raise InputError("Give a recipe: clinmorph train sparsevm -o OUT.") from error
             files = [one.removeprefix("--config=") for one in arguments if one.endswith((".yaml", ".yml"))]
             source = f" (in {', '.join(files)})" if files else ""
             raise InputError(f"The config cannot be used: {_cause(error)}{source}") from error

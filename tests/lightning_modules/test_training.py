@@ -79,6 +79,8 @@ def test_a_recipe_runs_by_name_on_the_users_scans(run_cli, cohort, cache, tmp_pa
     monkeypatch.delenv("CLINMORPH_DATA", raising=False)
     status, _, error = run_cli("train", "sparsevm", "-o", "out")
     assert status == 2 and "`clinmorph data fetch ixi head-labels ljubljana stroke/shapes`" in error
+    assert "Give a recipe" in run_cli("train", "-o", "out")[2]
+    assert "Run `clinmorph train wmh_start`" in run_cli("train", "wmh", "-o", "out")[2]
     assert "flowreg_a, flowreg_a_paper" in run_cli("train", "sparsvm")[2] and not list(tmp_path.iterdir())
 
     run = Run(["sparsevm", "--cohort", str(cohort), "--config=configs/demo.yaml", "-o", "out", *TINY[1:]])
