@@ -47,7 +47,8 @@ def filling_seconds(config: str, cache: Path, cores: int) -> float:
     return time.perf_counter() - started
 
 
-def example_seconds(config: str, cache: Path, count: int) -> float:
+def example_costs(config: str, cache: Path, count: int) -> list[str]:
+    """CPU milliseconds of an example, and of a step's batch."""
     run = _run(config, cache)
     run.prepare()
     become_worker(1)
@@ -55,14 +56,15 @@ def example_seconds(config: str, cache: Path, count: int) -> float:
         examples, started = iter(Stream(run.datamodule)), time.process_time()
         for _ in itertools.islice(examples, count):
             pass
-    return (time.process_time() - started) / count
+    example_ms = 1000 * (time.process_time() - started) / count
+    return [f"{example_ms:.0f}", f"{example_ms * run.datamodule.batch_size:.0f}"]
 
 
 def main() -> None:
     parser = parser_for(__doc__)
     add = parser.add_argument
     add("--recipes", nargs="*", default=recipe_names(), help="names or files; default: all")
-    add("--examples", type=int, default=20, help="timed for each recipe")
+    add("--examples", type=int, default=60, help="timed for each recipe")
     add("--heads", type=int, default=4, help="in the timed filling of sparsevm's cache; 0 leaves it out")
     options = parser.parse_args()
     torch.set_num_threads(1)
@@ -74,11 +76,8 @@ def main() -> None:
             one, two = (filling_seconds(config, scratch / f"cache{cores}", cores) for cores in (1, 2))
             print(f"Filled in {one:.1f} s on one core and {two:.1f} s on two: {one / two:.2f} times.")
         configs = {recipe: demo_recipe(recipe, write_heads(scratch), 4) for recipe in options.recipes}
-        rows = [
-            [recipe, f"{1000 * example_seconds(config, cache, options.examples):.0f}"]
-            for recipe, config in configs.items()
-        ]
-    print_table(["Recipe", "CPU milliseconds an example"], rows)
+        rows = [[name, *example_costs(config, cache, options.examples)] for name, config in configs.items()]
+    print_table(["Recipe", "CPU milliseconds an example", "A step"], rows)
 
 
 if __name__ == "__main__":

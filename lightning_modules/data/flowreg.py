@@ -12,7 +12,7 @@ from clinmorph.atlas.model import NETWORK_GRID
 from clinmorph.errors import InputError
 from clinmorph.geometry import Grid, Mapping, Scan, resample
 from clinmorph.geometry.grid import homogeneous, transform_points
-from clinmorph.geometry.levels import INTENSITIES, as_levels, looked_up
+from clinmorph.geometry.levels import as_levels
 from clinmorph.methods.flowreg.inputs import (
     FixedImage,
     atlas_like,
@@ -94,24 +94,20 @@ class RigidVolumes(CohortDataModule):
         return {**volumes, "classes": classes_on(item, in_scan), "target": target}
 
     def example(self, sample: Sample, rng: np.random.Generator | None) -> dict[str, Any]:
-        """Matrices are in half-extents about the centre.
+        """Volumes stay uint8, since at the paper's size a GPU would wait for floats to be copied.
 
-        Each `pose` is a further misalignment for the module to apply. `target` is the right answer, from the
-        atlas to the volumes as they are here.
+        Matrices are in half-extents about the centre. Each `pose` is a further misalignment for the module to
+        apply, as it does `gamma`. `target` is the right answer, from the atlas to the volumes as they are.
         """
         flip, gamma, poses = 1, 1.0, [np.eye(4)]
         if rng is not None:
             flip, gamma = rng.choice([-1, 1]), float(np.exp(rng.uniform(-0.3, 0.3)))
             poses = [self._pose(rng) for _ in range(self.poses)]
-        volumes = {
-            name: sample[name][None, ::flip] for name in ("image", "comparable", "confidence", "classes")
-        }
+        volumes = "image", "comparable", "confidence", "classes"
         mirror = np.diag([flip, 1, 1, 1])
         return {
-            "image": looked_up(INTENSITIES**gamma, volumes["image"]),
-            "comparable": looked_up(INTENSITIES, volumes["comparable"]),
-            "confidence": looked_up(INTENSITIES, volumes["confidence"]),
-            "classes": volumes["classes"].copy(),
+            **{name: sample[name][None, ::flip].copy() for name in volumes},
+            "gamma": np.full((1, 1, 1, 1), gamma, np.float32),
             "pose": np.array(poses, np.float32),
             "target": (mirror @ sample["target"] @ mirror).astype(np.float32),
         }

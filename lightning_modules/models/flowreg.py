@@ -166,13 +166,14 @@ class FlowRegAModule(_FlowRegModule):
             return {"similarity": 1 - float(correlation), "teacher_mm": distance_mm, **self._overlap(*labels)}
 
     def picture(self, batch: Batch) -> np.ndarray:
-        volumes = torch.cat([batch["image"], self._groups(batch["classes"][:, 0])[:, :1]], 1)
+        volumes = torch.cat([batch["image"] / 255, self._groups(batch["classes"][:, 0])[:, :1]], 1)
         return self._picture(*warp_affine(volumes, self._matrices(batch))[0])
 
     def _matrices(self, batch: Batch) -> Tensor:
         """(examples x poses, 3, 4), from the atlas to the stored sample: the prediction, then the pose."""
         pose = batch["pose"].view(-1, 4, 4)[:, :3]
-        moving = warp_affine(batch["image"].repeat_interleave(len(pose) // len(batch["image"]), 0), pose)
+        image = (batch["image"] / 255) ** batch["gamma"]
+        moving = warp_affine(image.repeat_interleave(len(pose) // len(image), 0), pose)
         parameters = self.network(torch.cat([self.fixed.expand_as(moving), moving], 1) * self.window)
         with torch.autocast(self.device.type, enabled=False):
             return pose + pose[:, :, :3] @ parameters.view(-1, 3, 4)
@@ -191,10 +192,10 @@ class FlowRegAModule(_FlowRegModule):
             values = functional.grid_sample(volumes, at, padding_mode="border", align_corners=False)
             return values.transpose(1, 2).flatten(0, 1).flatten(2)
 
-        masks = torch.cat([batch["confidence"], batch["classes"] != UNKNOWN], 1)
+        masks = torch.cat([batch["confidence"] / 255, batch["classes"] != UNKNOWN], 1)
         confidence, is_known = sampled(masks, grid.detach()).split(1, dim=1)
         fixed = self.fixed.flatten()[self.voxels].expand_as(confidence)
-        correlation = correlation_loss(fixed, sampled(batch["comparable"], grid), confidence)
+        correlation = correlation_loss(fixed, sampled(batch["comparable"] / 255, grid), confidence)
         groups = sampled(self._groups(batch["classes"][:, 0]), grid)
         return correlation, self.atlas_groups.flatten(1)[:, self.voxels].expand_as(groups), groups, is_known
 
