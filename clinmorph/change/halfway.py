@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline
 from clinmorph.change.bias import log_gain, robust_fit, some_voxels
 from clinmorph.change.timepoint import FINE_MM, Timepoint
 from clinmorph.geometry import Grid, Mapping, Scan, resample
-from clinmorph.geometry.filters import Banded, filter_axes, smooth
+from clinmorph.geometry.filters import Banded, centres_on, filter_axes, smooth
 from clinmorph.geometry.grid import homogeneous
 from clinmorph.geometry.rotations import nearest_rotation
 
@@ -124,8 +124,7 @@ def _between_slices(data: np.ndarray, grid: Grid) -> tuple[np.ndarray, Grid]:
     """By cubic splines. Linear interpolation would blur most in the gaps, which differ between the visits."""
     fine = grid.with_spacing(np.maximum(grid.spacing_mm / 4, FINE_MM))
     filters = []
-    for n, m, ratio in zip(grid.shape, fine.shape, fine.spacing_mm / grid.spacing_mm, strict=True):
-        at = np.clip((np.arange(m) - (m - 1) / 2) * ratio + (n - 1) / 2, 0, n - 1)
-        weights = CubicSpline(np.arange(n), np.eye(n), bc_type="natural")(at)
+    for n, centres in zip(grid.shape, centres_on(grid, fine), strict=True):
+        weights = CubicSpline(np.arange(n), np.eye(n), bc_type="natural")(centres.clip(0, n - 1))
         filters.append(Banded(weights * (np.abs(weights) > 1e-4)))
     return filter_axes(data, filters), fine

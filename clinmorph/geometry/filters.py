@@ -153,18 +153,19 @@ def shrinking(
     ratios = target.spacing_mm / grid.spacing_mm
     sigmas = 0.42 * np.sqrt(np.abs(ratios**2 - 1)) if sigma_mm is None else sigma_mm / grid.spacing_mm
     filters = [
-        gaussian_rows((np.arange(m) - (m - 1) / 2) * ratio + (n - 1) / 2, n, sigma)
-        if ratio > 1 + 1e-6 or sigma >= 0.45
-        else None
-        for n, m, ratio, sigma in zip(grid.shape, target.shape, ratios, sigmas, strict=True)
+        gaussian_rows(centres, n, sigma) if ratio > 1 + 1e-6 or sigma >= 0.45 else None
+        for n, centres, ratio, sigma in zip(grid.shape, centres_on(grid, target), ratios, sigmas, strict=True)
     ]
     return filters, target
 
 
 def enlarge(data: np.ndarray, grid: Grid, finer: Grid) -> np.ndarray:
     """Interpolate linearly onto a grid with the same centre and axes, such as `shrink` started from."""
-    sizes = zip(grid.shape, finer.shape, finer.spacing_mm / grid.spacing_mm, strict=True)
-    filters = [
-        gaussian_rows((np.arange(m) - (m - 1) / 2) * ratio + (n - 1) / 2, n, 0) for n, m, ratio in sizes
-    ]
-    return filter_axes(data, filters)
+    axes = zip(centres_on(grid, finer), grid.shape, strict=True)
+    return filter_axes(data, [gaussian_rows(centres, n, 0) for centres, n in axes])
+
+
+def centres_on(grid: Grid, other: Grid) -> list[np.ndarray]:
+    """Along each axis, in voxels of `grid`, the voxel centres of one with the same centre and axes."""
+    sizes = zip(grid.shape, other.shape, other.spacing_mm / grid.spacing_mm, strict=True)
+    return [(np.arange(m) - (m - 1) / 2) * ratio + (n - 1) / 2 for n, m, ratio in sizes]

@@ -8,7 +8,7 @@ from monai.transforms import MapTransform
 
 from clinmorph.atlas.labels import TISSUES, tissue_classes
 from clinmorph.geometry import Grid, Scan
-from clinmorph.geometry.filters import Banded, filter_axes, gaussian_rows, smooth
+from clinmorph.geometry.filters import Banded, centres_on, filter_axes, gaussian_rows, smooth
 from clinmorph.geometry.intensity import white_matter_level
 from clinmorph.runtime import lanes
 from data_prep.base import Changes, Item
@@ -86,10 +86,7 @@ def head_maps(scan: Scan, labels: np.ndarray, outer: np.ndarray | None = None) -
         **dict(zip(MAPS[-3:], outer, strict=True)),
     }
     fine = grid.with_spacing(np.minimum(grid.spacing_mm, FINE_MM))
-    places = [
-        (np.arange(m) - (m - 1) / 2) * ratio + (n - 1) / 2
-        for n, m, ratio in zip(grid.shape, fine.shape, fine.spacing_mm / grid.spacing_mm, strict=True)
-    ]
+    places = centres_on(grid, fine)
     linear = [gaussian_rows(centres, n, 0) for centres, n in zip(places, grid.shape, strict=True)]
     stored = _stored(filter_axes(np.stack([t1, *(maps[name] for name in MAPS[1:])], -1), linear))
     # Linear interpolation would leave a 2 mm head far blurrier than real slices.
