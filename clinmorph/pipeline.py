@@ -38,11 +38,13 @@ def run(inputs: Inputs, plan: Plan, progress: Progress = no_progress) -> Registr
 def align(visit: Visit, plan: Plan) -> tuple[Visit, Mapping]:
     """The affine step. Only then is it known whether a blank part of the scan should have shown the brain."""
     target = plan.target.for_networks if isinstance(plan.target, Atlas) else plan.target
-    start = align_affine(visit.working, target, rigid=METHODS[plan.method].rigid_start)
+    rigid = METHODS[plan.method].rigid_start
+    start = align_affine(visit.working, target, rigid)
     padding = find_padding(visit.working, target, start) if isinstance(target, Atlas) else None
-    if padding is not None:
-        visit = replace(visit, working=without_padding(visit.working, padding), padding=padding)
-    return visit, start
+    if padding is None:
+        return visit, start
+    visit = replace(visit, working=without_padding(visit.working, padding), padding=padding)
+    return visit, align_affine(visit.working, target, rigid)  # the blank had pulled at it
 
 
 def segment(visit: Visit, plan: Plan, start: Mapping) -> Segmentation | None:

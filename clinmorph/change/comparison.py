@@ -184,9 +184,9 @@ def _subtracted(
     before, after = (
         resample(one.data, one.grid, grid, to) for one, to in zip(pair.images, (scaled, back), strict=True)
     )
-    shown = resample(np.ones(first.scan.grid.shape, bool), first.scan.grid, grid, to_first)
-    shown *= resample(pair.inside, pair.grid, grid, back) > 0.5
-    earlier = resample(first.scaled, first.scan.grid, second.scan.grid, to_first)
+    shown = resample(first.in_view, first.scan.grid, grid, to_first)
+    shown *= second.share_of(second.in_view) * (resample(pair.inside, pair.grid, grid, back) > 0.5)
+    earlier = resample(first.scaled * first.in_view, first.scan.grid, second.scan.grid, to_first)
     return enlarge(shown * (after - gain * before), grid, second.scan.grid), earlier * enlarge(
         gain, grid, second.scan.grid
     )

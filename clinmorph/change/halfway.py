@@ -105,7 +105,7 @@ def halfway_between(first: Timepoint, second: Timepoint, to_first: Mapping, flui
         mean_share(first.tissue, second.tissue),
         mean_share(first.ventricles, second.ventricles),
         mean_share(first.labels > 0, second.labels > 0),
-        mean_share(_with_neighbours(first.scan), _with_neighbours(second.scan)) > 0.95,
+        mean_share(_with_neighbours(first), _with_neighbours(second)) > 0.95,
     )
 
 
@@ -114,10 +114,10 @@ def _along(grid: Grid, directions: np.ndarray) -> Grid:
     return Scan(np.zeros((1, 1, 1)), Grid((1, 1, 1), grid.affine)).reoriented(directions).grid
 
 
-def _with_neighbours(scan: Scan) -> np.ndarray:
+def _with_neighbours(visit: Timepoint) -> np.ndarray:
     """The acquired voxels, but for the outermost, about which nothing can be interpolated or blurred."""
-    present = np.ones(scan.grid.shape, bool) if scan.weights is None else scan.weights > 0
-    return np.pad(present[1:-1, 1:-1, 1:-1], 1)
+    inner, weights = ndimage.binary_erosion(visit.in_view), visit.scan.weights
+    return np.asarray(inner if weights is None else inner & (weights > 0))
 
 
 def _between_slices(data: np.ndarray, grid: Grid) -> tuple[np.ndarray, Grid]:

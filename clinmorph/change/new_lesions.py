@@ -16,6 +16,7 @@ SURE, UNCERTAIN = 1, 2  # in new_wmh.nii.gz
 _WHITE = [i for name in ("white matter", "cerebellar white matter", "brain stem") for i in TISSUE_IDS[name]]
 _CORNERS = np.ones((3, 3, 3))
 _BLUR_MM = 0.8
+_UNSEEN = 99
 # As shares of the white matter's brightness: a lesion's rim gains this, and its middle rises by that.
 _RIM_GAIN, _RIM_RISE, _PEAK_RISE = 0.12, 0.04, 0.15
 _OVER_SURROUNDINGS, _SURROUNDINGS_MM = 2.5, 6.0
@@ -69,16 +70,16 @@ def _brightened(first: Timepoint, second: Timepoint, to_first: Mapping, gain: np
     grid, source = second.image.grid, first.image.grid
     to_first = Mapping.from_displacement(grid, to_first.displacement_mm(grid))
     level = white_matter_level(second.image, second.share_of(np.isin(second.labels, _WHITE)) > 0.9)
-    after, earlier = (
-        smooth(second.image.data, grid, _BLUR_MM) / level,
-        smooth(first.image.data, source, _BLUR_MM),
+    after = smooth(second.image.data, grid, _BLUR_MM) / level
+    # What the first scan does not show is as bright as can be, so that nothing there is new.
+    earlier = np.where(
+        first.share_of(first.in_view) > 0.5, smooth(first.image.data, source, _BLUR_MM), _UNSEEN
     )
 
     def first_image(slices: float) -> np.ndarray:
-        """What it does not show is as bright as can be, so that nothing there is new."""
         step = homogeneous(np.eye(3), slices * np.eye(3)[source.spacing_mm.argmax()])
         return (
-            resample(earlier, Grid(source.shape, source.affine @ step), grid, to_first, fill=99)
+            resample(earlier, Grid(source.shape, source.affine @ step), grid, to_first, fill=_UNSEEN)
             * gain
             / level
         )

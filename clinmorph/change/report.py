@@ -31,7 +31,7 @@ class _Mark:
 def write_report(change: Change, path: Path, title: str, links: tuple[str, str]) -> None:
     """`links` lead to the visits' own reports."""
     second, lesions = change.visits[1], change.new_lesions or []
-    grid, grey = second.scan.grid, Grey.of(second.scaled, second.scan.grid, second.labels)
+    grid, grey = second.scan.grid, Grey.of(second.scaled * second.in_view, second.scan.grid, second.labels)
     greys = {
         "first": replace(grey, data=change.earlier),
         "second": grey,

@@ -15,6 +15,7 @@ from clinmorph.results.quality import Quality
 from clinmorph.results.registration import Registration
 from clinmorph.results.saved import SavedResult
 from clinmorph.solvers.atlas_views import views_of
+from clinmorph.solvers.padding import find_padding, without_padding
 
 FINE_MM = 1.2
 
@@ -28,6 +29,7 @@ class Timepoint:
         wmh: the probability of a white-matter hyperintensity, if the visit has a FLAIR.
         to_atlas: the affine part of its registration.
         masked: the user's lesion mask.
+        padding: the blank ends of a resampled stack, which `scan` has filled.
     """
 
     scan: Scan
@@ -38,18 +40,21 @@ class Timepoint:
     to_atlas: Mapping
     quality: Quality
     masked: np.ndarray | None = None
+    padding: np.ndarray | None = None
 
     @classmethod
     def of(cls, result: Registration | SavedResult, scan: Scan, atlas: Atlas) -> "Timepoint":
         labels = result.labels if result.segmentation is None else result.segmentation
         assert labels is not None
-        scan = with_even_slices(replace(scan, data=with_dark_background(scan.data)))
+        scan = replace(scan, data=with_dark_background(scan.data))
         to_atlas = Mapping.from_affine(result.mapping.affine)
+        padding = find_padding(scan, atlas, to_atlas)
+        scan = with_even_slices(scan if padding is None else without_padding(scan, padding))
         is_stripped = views_of(atlas).is_stripped(scan, to_atlas)
         if (masked := result.lesions_in_atlas) is not None:
             masked = resample(masked, atlas.grid, scan.grid, result.mapping) > 0
         wmh, contrast = result.wmh_probability, result.contrasts["scan"]
-        return cls(scan, labels, wmh, contrast, is_stripped, to_atlas, result.quality, masked)
+        return cls(scan, labels, wmh, contrast, is_stripped, to_atlas, result.quality, masked, padding)
 
     @property
     def slices_mm(self) -> float:
@@ -62,6 +67,10 @@ class Timepoint:
             return None
         across = self.to_atlas.affine[:3, :3] @ self.scan.grid.directions[:, self.scan.slice_axis]
         return ("sagittal", "coronal", "axial")[np.abs(across).argmax()]
+
+    @property
+    def in_view(self) -> np.ndarray:
+        return np.ones(self.scan.grid.shape, bool) if self.padding is None else ~self.padding
 
     @cached_property
     def ventricles(self) -> np.ndarray:

@@ -25,7 +25,7 @@ def contrast_name(image: Scan, found: Segmentation, name: str = "") -> str:
     """
     classes, points_mm = found.probabilities[_SOME].argmax(-1), found.grid.cropped(_SOME).points_mm()
     values = sample_points(image.data, image.grid, points_mm, fill=np.nan) - black_level(image.data)
-    usable = np.isfinite(values) & (found.lesions[_SOME] < 0.5)
+    usable = (values > 0) & (found.lesions[_SOME] < 0.5)  # what is black was stripped, or is padding
 
     def level(percent: float, *tissues: str) -> float:
         seen = values[usable & np.isin(found.classes, tissues)[classes]]

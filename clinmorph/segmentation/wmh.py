@@ -8,6 +8,7 @@ from clinmorph.atlas import Atlas
 from clinmorph.geometry import Mapping, Scan, resample
 from clinmorph.geometry.components import components
 from clinmorph.geometry.filters import smooth
+from clinmorph.geometry.intensity import black_level
 from clinmorph.geometry.sampling import sample_points
 from clinmorph.segmentation.flair_slices import (
     compartments_on,
@@ -56,6 +57,7 @@ def find_hyperintensities(
         slices = flair_slices(flair, atlas, mapping, pixel_mm)
     probability = resample(_classified(model, slices, atlas, mapping), slices.grid, flair.grid)
     probability /= 255
+    probability *= flair.data > black_level(flair.data)  # the network saw its padding filled
     if masked is not None:
         probability[masked.mask if masked.drawn_on == role else masked.on(flair.grid, Mapping.identity())] = 0
     inside = probability >= 0.5

@@ -8,7 +8,7 @@ import pytest
 from scipy import ndimage
 
 from benchmarks.harness.second_visits import Ball, Head, distances_mm
-from clinmorph import InputError, RegistrationError
+from clinmorph import InputError, RegistrationError, follow
 from clinmorph.atlas import load_atlas
 from clinmorph.atlas.labels import tissue_classes
 from clinmorph.change.comparison import compare
@@ -73,6 +73,14 @@ def test_wider_ventricles_are_measured_and_a_scanners_scale_is_no_change(first):
     assert found.quality.skull_percent == pytest.approx(100 * (1.008**3 - 1), abs=0.4)
     assert found.brain_percent == pytest.approx(100 * brain, abs=0.5)
     assert found.ventricles_percent == pytest.approx(100 * ventricles, rel=0.25)
+
+
+def test_a_resampled_stacks_blank_end_is_no_atrophy_and_hides_no_old_lesion():
+    scan = visit(0, lesions=[NEW]).scan
+    height_mm = scan.grid.points_mm()[..., 2] + 0.1 * scan.grid.points_mm()[..., 1]
+    found = follow(Scan(scan.data * (height_mm < 26), scan.grid), scan)
+    assert abs(found.brain_percent) < 0.1 and abs(found.ventricles_percent) < 0.5
+    assert found.new_lesions == [] and not found.earlier[height_mm > 40].any()
 
 
 def test_an_old_lesion_in_the_first_scans_gap_is_uncertain():

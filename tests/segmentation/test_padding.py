@@ -29,6 +29,13 @@ def test_blank_slices_give_the_volumes_of_a_stack_that_ends_there(scan, blank):
     assert not padded.segmentation[..., 21:].any()
 
 
+def test_a_flair_that_is_a_third_padding_has_its_lesions_in_its_own_slices_alone(head_of):
+    flair, truth = head_of("FLAIR", [((-26, 10, 28), 5)])
+    result = clinmorph.register(replace(flair, data=flair.data * (np.arange(26) < 16)))
+    assert result.contrasts == {"scan": "FLAIR"}
+    assert result.wmh[..., 15][truth[..., 15]].mean() > 0.5 and not result.wmh[..., 16:].any()
+
+
 def test_an_oblique_wedge_is_padding_but_neither_a_stripped_skull_nor_a_black_ventricle_is(scan):
     atlas, points_mm = load_atlas(), scan.grid.points_mm()
 
