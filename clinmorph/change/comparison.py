@@ -155,6 +155,8 @@ def _reasons(
         yield f"The scans agree poorly (correlation {correlation:.2f}): their contrast or noise may differ."
     if is_reweighted:
         yield "The contrast of fluid with tissue changed, so the volumes are less certain."
+    if first.is_stripped != second.is_stripped:
+        yield "Only one scan is skull-stripped, so what its mask cut from the brain counts as a change."
     if max(slices_mm) > _MOST_SPACING_RATIO * min(slices_mm):
         yield f"The slice spacing changed from {slices_mm[0]:.3g} to {slices_mm[1]:.3g} mm."
     if first.plane and second.plane and first.plane != second.plane:

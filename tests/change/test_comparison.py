@@ -108,6 +108,13 @@ def test_another_contrast_and_spacing_ask_for_a_check(first):
     assert found.brain_percent is None and found.new_wmh_count is None
 
 
+def test_a_visit_that_alone_is_stripped_asks_for_a_check(first):
+    second = visit(3)
+    stripped = Scan(second.scan.data * (second.labels > 1), second.scan.grid)
+    quality = compare(first, replace(second, scan=stripped, is_stripped=True)).quality
+    assert quality.status == "check" and "Only one scan is skull-stripped" in " ".join(quality.reasons)
+
+
 def test_another_head_and_a_failed_registration_are_refused(first, rng):
     coarse = head().scan.grid.with_spacing(10.0)
     bend = Mapping.from_displacement(coarse, rng.normal(0, 7, (*coarse.shape, 3)))
