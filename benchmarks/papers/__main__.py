@@ -82,7 +82,7 @@ def spacing(options: argparse.Namespace) -> str:
 
 def alpha(options: argparse.Namespace) -> str:
     """How far FlowReg-O moves the brain, and what that gains, against its Charbonnier exponent."""
-    trainings, atlas = _trainings(options, 300, options.seed[0]), load_atlas()
+    trainings, atlas = _trainings(options, 1500, options.seed[0]), load_atlas()
     bundles = {f"{value:g}": trainings.with_alpha(value) for value in options.values or (0.1, 0.2, 0.45)}
     brain_mm = atlas.grid.to_world(np.argwhere(atlas.brain)[::7])
     found: dict[str, list[tuple[float, float, float]]] = {name: [] for name in ("A alone", *bundles)}
