@@ -73,7 +73,8 @@ def main(arguments: list[str] | None = None) -> int:
     results = run(options)
     for dataset in options.sets:
         rows = [row for _, row in results if row.dataset == dataset]
-        print(f"\n### {dataset}\n\n{results_table(rows)}")
+        heading = f"\n### {dataset}\n" if len(options.sets) > 1 else ""
+        print(f"{heading}\n{results_table(rows)}")
         if {"sparsevm", "voxelmorph"} <= {row.method for row in rows}:
             print(f"\n{pair_line(rows, 'sparsevm', 'voxelmorph')}")
     if len(options.sets) > 1 and (speed := speed_line([row for _, row in results], ("auto", IN_COHORT))):
