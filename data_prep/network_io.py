@@ -120,7 +120,8 @@ class FlowRegStepd(OneKeyTransform):
     def __call__(self, data: Item) -> Changes:
         model, start = Model.load(self.bundle, self.device), data[self.key]
         is_matrix = not isinstance(start, Mapping)
-        if model.role != "flowreg_a" and (is_matrix or model.role != "flowreg_o"):
+        roles = ("flowreg_a",) if is_matrix else ("flowreg_a", "flowreg_o")
+        if model.role not in roles:
             raise InputError(
                 f"The bundle {self.bundle} holds a {model.kind} model, which cannot carry on {self.key}."
             )

@@ -68,7 +68,7 @@ class Timepoint:
         across = self.to_atlas.affine[:3, :3] @ self.scan.grid.directions[:, self.scan.slice_axis]
         return ("sagittal", "coronal", "axial")[np.abs(across).argmax()]
 
-    @property
+    @cached_property
     def in_view(self) -> np.ndarray:
         return np.ones(self.scan.grid.shape, bool) if self.padding is None else ~self.padding
 

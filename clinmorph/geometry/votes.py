@@ -51,10 +51,12 @@ def sample_labels(
             fractions[0, m], fractions[1, m], fractions[2, m] = wx, wy, wz
             for c in range(8):
                 ids[c, m] = _corner_in(flat, cell, c)
-            cell = at * channels, step_x * channels, step_y * channels, step_z * channels, wx, wy, wz
-            for c in range(8 if len(classes) else 0):
+            if not len(classes):
+                continue
+            wide = at * channels, step_x * channels, step_y * channels, step_z * channels, wx, wy, wz
+            for c in range(8):
                 is_new = c == 0 or ids[c, m] != ids[c - 1, m]
-                leads[c, m] = 100 * _value_in(chances, cell, np.int64(classes[ids[c, m]])) if is_new else 0
+                leads[c, m] = 100 * _value_in(chances, wide, np.int64(classes[ids[c, m]])) if is_new else 0
         for m in range(0, count, lanes.WIDTH):
             lanes.store(winners, m, _winning_corners(ids, fractions, leads, m))
         for m in range(count):

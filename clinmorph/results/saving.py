@@ -185,8 +185,10 @@ def _viewer_tables(plan: Plan) -> dict[str, _Output]:
 
 def _rounded_down(result: Registration, name: str) -> np.ndarray:
     """The nearest step would lift some voxels outside a mask to a half."""
-    steps = np.divide(getattr(result, name), _SHARE_STEP)
-    return np.asarray(np.multiply(np.floor(steps, out=steps), _SHARE_STEP, out=steps))
+    values: np.ndarray = getattr(result, name) / _SHARE_STEP
+    np.floor(values, out=values)
+    values *= _SHARE_STEP
+    return values
 
 
 def _step(result: Registration, name: str) -> float | None:
